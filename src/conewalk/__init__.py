@@ -1,0 +1,11 @@
+"""Derivative-free optimisation that never leaves its bounds and linear constraints."""
+
+from conewalk import geometry
+from conewalk._core.result import History, Result
+from conewalk._evaluation.minimize import minimize
+from conewalk._evaluation.scipy_method import scipy_method
+from conewalk._status import Status
+from conewalk.geometry._conflicts import InfeasibleError
+
+__version__ = "0.1.0"
+__all__ = ["History", "InfeasibleError", "Result", "Status", "geometry", "minimize", "scipy_method"]

@@ -1,0 +1,1 @@
+"""The gate, budgets, stopping, history and result, whatever supplies the values."""

@@ -1,0 +1,194 @@
+"""The driver: runs any method's generator, in batches, until a stopping rule holds."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+
+from conewalk._arrays import Array
+from conewalk._core.gate import Gate, fingerprint
+from conewalk._core.result import Result
+from conewalk._core.settings import Settings
+from conewalk._protocol import Iteration, Offer, Outcome, Run, Steps, Trial, evaluate
+from conewalk._status import MESSAGES, SUCCESSES, Status
+from conewalk.geometry._center import central_point
+from conewalk.geometry._frame import Frame
+from conewalk.geometry._presolve import presolve, typical_sizes
+from conewalk.geometry._system import System
+
+_DEFAULT_BUDGET = 1000  # evaluations for each variable, and one more
+_IDLE_ITERATIONS = 2000  # enough to halve a step across the whole range of floats
+_RUNAWAY = 1e15  # this far from the start, the start is lost in rounding
+
+
+class Driver:
+    """Says which points are `owed`, and moves on when it has been told all their values."""
+
+    def __init__(self, system: System, x0: Array | None, settings: Settings) -> None:
+        self.system, self.settings = system, settings
+        self._deadline = time.monotonic() + settings.max_time
+        self.max_evals = settings.max_evals or _DEFAULT_BUDGET * (system.n + 1)
+        region = presolve(system, x0)
+        frame = Frame(region)
+        self.start = central_point(region) if x0 is None else frame.project(x0)
+        self._moved = x0 is not None and not np.array_equal(x0, self.start)
+        if settings.method.scaled:
+            frame = Frame(region, typical_sizes(system, self.start), self.start)
+        self.gate = Gate(frame, self.start)
+        far = _RUNAWAY * np.maximum(np.abs(self.start), 1.0)
+        self._far = np.where(np.isinf(region.ub - region.lb), far, np.inf)
+
+        self.status, self.nit, self.step_size = Status.RUNNING, 0, math.nan
+        self.owed: dict[bytes, Array] = {}
+        self._batch: dict[bytes, Array] = {}
+        self._told: dict[bytes, float] = {}
+        self._begin(self.start)
+
+    def tell(self, key: bytes, value: float) -> None:
+        """Take the value of an owed point."""
+        self._told[key] = value
+        del self.owed[key]
+        if not self.owed:
+            self._commit()
+            self._advance()
+
+    def stop(self, status: Status) -> None:
+        """End the run from outside, keeping every value told so far."""
+        self._commit()
+        self.status, self.owed = status, {}
+
+    def result(self) -> Result:
+        gate = self.gate
+        pending = [(x, self._told[key]) for key, x in self._batch.items() if key in self._told]
+        result = self.state()
+        for x, value in pending:
+            result.nfev += 1
+            result.nfail += not math.isfinite(value)
+            if math.isfinite(value) and not value >= result.fun:
+                result.x, result.fun = x.copy(), value
+        status = self.status
+        if math.isnan(result.fun) and status in (Status.CONVERGED, Status.MAX_EVALS):
+            status = Status.ALL_FAILED
+        moved = " x0 was infeasible, so it was moved to the nearest feasible point." * self._moved
+        result.update(
+            self._run.findings,
+            status=status,
+            success=status in SUCCESSES,
+            message=MESSAGES[status] + moved,
+            active=self.system.active(result.x),
+            start_moved=self._moved,
+            history=gate.history(pending),
+            method=self.settings.name,
+        )
+        return result
+
+    def state(self) -> Result:
+        """The part of the result that is cheap enough to give after every iteration."""
+        gate = self.gate
+        return Result(
+            x=gate.best_x.copy(),
+            fun=gate.best_f if gate.best_f < math.inf else math.nan,
+            nfev=gate.nfev,
+            nfail=gate.nfail,
+            nit=self.nit,
+            step_size=self.step_size,
+        )
+
+    def _begin(self, x: Array) -> None:
+        settings, frame = self.settings, self.gate.frame
+        rng = np.random.default_rng(settings.seed)
+        self._run = Run(frame, self.gate.coordinates(x), rng, settings.batch, settings.tol)
+        steps = settings.method.steps if frame.space.dimension else _only_point
+        self._rounds = self._drive(steps(self._run, settings.options))
+        self._advance()
+
+    def _commit(self) -> None:
+        """Record in the order asked, so that nothing depends on which value came first."""
+        for key, x in self._batch.items():
+            if key in self._told:
+                self.gate.record(key, x, self._told.pop(key))
+        self._batch = {}
+
+    @np.errstate(all="ignore")  # methods meet infinite values, and check for them
+    def _advance(self) -> None:
+        try:
+            self._batch = next(self._rounds)
+            self.owed = dict(self._batch)
+        except StopIteration as end:
+            self.status = end.value
+        except BaseException:
+            self.status = Status.ERROR
+            raise
+
+    def _drive(self, method: Steps[Status]) -> Generator[dict[bytes, Array], None, Status]:
+        reply: Any = None
+        idle, nfev = 0, 0
+        while idle < _IDLE_ITERATIONS:
+            try:
+                message = method.send(reply)
+            except StopIteration as end:
+                return end.value
+            if isinstance(message, Iteration):
+                idle, nfev = (idle + 1) * (nfev == self.gate.nfev), self.gate.nfev
+                reply = self._end_iteration(message.step_size)
+            else:
+                reply = yield from self._serve(message)
+            if isinstance(reply, Status):
+                return reply
+        return Status.STALLED
+
+    def _end_iteration(self, step_size: float) -> Status | None:
+        self.nit += 1
+        self.step_size = step_size
+        if self.settings.callback:
+            try:
+                self.settings.callback(self.state())
+            except StopIteration:
+                return Status.CALLBACK
+        return None
+
+    def _serve(self, offer: Offer) -> Generator[dict[bytes, Array], None, Outcome | Status]:
+        """Evaluate the offered points in order, a batch at a time, until one is good enough."""
+        gate, seen, points = self.gate, self.gate.seen, iter(offer.points)
+        values: list[float] = []
+        best_z, best_f = self._run.start, math.inf
+        while not best_f < offer.enough:
+            room = min(self.settings.batch, self.max_evals - gate.nfev)
+            taken: list[tuple[Array, bytes]] = []
+            batch: dict[bytes, Array] = {}
+            for z in points:
+                x = gate.admit(z)
+                key = b"" if x is None else fingerprint(x)
+                taken.append((z, key))
+                if x is not None and key not in seen:
+                    batch[key] = x
+                if not batch or len(batch) >= room or seen.get(key, math.inf) < offer.enough:
+                    break
+            if not taken:
+                break
+            record = gate.best_f
+            if batch:
+                if room <= 0:
+                    return Status.MAX_EVALS
+                if gate.nfev and time.monotonic() >= self._deadline:
+                    return Status.MAX_TIME
+                yield batch
+            if gate.best_f <= self.settings.target:
+                return Status.TARGET_REACHED
+            if gate.best_f < record and (np.abs(gate.best_x) > self._far).any():
+                return Status.UNBOUNDED
+            for z, key in taken:
+                values.append(value := seen.get(key, math.inf))
+                if value < best_f:
+                    best_z, best_f = z, value
+        return Outcome(values, Trial(best_z, best_f))
+
+
+def _only_point(run: Run, options: object) -> Steps[Status]:
+    """The constraints leave no freedom."""
+    yield from evaluate(run.start)
+    return Status.CONVERGED

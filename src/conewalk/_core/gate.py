@@ -1,0 +1,71 @@
+"""The one gate between methods and the user's function."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from array import array
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from conewalk._arrays import Array
+from conewalk._core.result import History
+from conewalk.geometry._frame import Frame
+
+HISTORY_BYTES = 64_000_000
+_LARGEST = 1e150  # squares of anything larger overflow
+
+
+def fingerprint(x: Array) -> bytes:
+    """What identifies a point, in little memory however many variables it has."""
+    data = x.tobytes()
+    return data if len(data) <= 128 else hashlib.blake2b(data, digest_size=16).digest()
+
+
+class Gate:
+    """Keeps the promise, skips repeats, counts evaluations and keeps the best point."""
+
+    def __init__(self, frame: Frame, start: Array) -> None:
+        self.frame = frame
+        self.best_x, self.best_f = start, math.inf
+        self.nfail = 0
+        self.seen: dict[bytes, float] = {}  # by fingerprint; a failure is infinite
+        self._exact: dict[bytes, Array] = {}
+        self._values = array("d")
+        self._points: deque[Array] = deque(maxlen=max(1, HISTORY_BYTES // start.nbytes))
+
+    @property
+    def nfev(self) -> int:
+        return len(self._values)
+
+    def coordinates(self, x: Array) -> Array:
+        """The method's coordinates of a feasible x. Offering them gives x back, to the last bit."""
+        z = self.frame.reduce(x)
+        self._exact[z.tobytes()] = x
+        return z
+
+    def admit(self, z: Array) -> Array | None:
+        """The user's point for a method's, within the promise; None if it is out of range."""
+        if (exact := self._exact.get(z.tobytes())) is not None:
+            return exact
+        if not z.dot(z) < _LARGEST**2:
+            return None
+        return self.frame.region.admit(self.frame.lift(z))
+
+    def record(self, key: bytes, x: Array, value: float) -> None:
+        """Count an evaluation."""
+        self._values.append(value)
+        self._points.append(x)
+        if not math.isfinite(value):
+            self.nfail += 1
+            value = math.inf
+        self.seen[key] = value
+        if value < self.best_f:
+            self.best_x, self.best_f = x, value
+
+    def history(self, pending: Sequence[tuple[Array, float]] = ()) -> History:
+        points = [*self._points, *(x for x, _ in pending)]
+        values = np.r_[np.array(self._values), [value for _, value in pending]]
+        return History(np.reshape(points, (len(points), self.best_x.size)), values)

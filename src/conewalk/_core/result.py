@@ -1,0 +1,77 @@
+"""What a run gives back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from conewalk._arrays import Array
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class History:
+    """The evaluations of a run, in order.
+
+    Attributes
+    ----------
+    fun : ndarray
+        Every value. A failed evaluation is NaN or infinite.
+    x : ndarray
+        The points, as rows. A run keeps its latest 64 MB of them, so on a long run in many
+        variables they belong to the last ``len(x)`` values.
+    """
+
+    x: Array
+    fun: Array
+
+    def __len__(self) -> int:
+        return self.fun.size
+
+    def __repr__(self) -> str:
+        return f"<History of {len(self)} evaluations>"
+
+    @property
+    def best(self) -> Array:
+        """The lowest value so far, after each evaluation; NaN until one succeeds."""
+        return np.fmin.accumulate(np.where(np.isfinite(self.fun), self.fun, np.nan))
+
+
+class Result(OptimizeResult):
+    """A `scipy.optimize.OptimizeResult`.
+
+    Attributes
+    ----------
+    x, fun
+        The best point evaluated, and its value. If no evaluation succeeded: the start, and NaN.
+    success : bool
+    status : Status
+    message : str
+        Why the run stopped, and what to do next.
+    nfev, nfail, nit : int
+        Evaluations, failed evaluations among them, and iterations.
+    step_size : float
+        The final step size, in the units of `tol`.
+    active : list of str
+        The bounds and rows that hold with equality at x.
+    start_moved : bool
+        Whether x0 was infeasible, so that the run began at its projection.
+    history : History
+    method : str
+    """
+
+    def __repr__(self) -> str:
+        if "history" not in self:
+            return str(super().__repr__())
+        more = len(self.active) - 8
+        lines = {
+            "status": self.status.name,
+            "fun": f"{self.fun:.10g}",
+            "x": np.array2string(self.x, precision=8, threshold=30, prefix=" " * 13),
+            "evaluations": f"{self.nfev} ({self.nfail} failed), in {self.nit} iterations",
+            "step size": f"{self.step_size:.3g}",
+            "active": ("; ".join(self.active[:8]) or "none") + f"; and {more} more" * (more > 0),
+            "method": self.method,
+        }
+        return "\n".join([self.message, *(f"{name:>11}: {text}" for name, text in lines.items())])

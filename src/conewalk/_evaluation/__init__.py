@@ -1,0 +1,1 @@
+"""Calling the user's function, whichever method runs."""

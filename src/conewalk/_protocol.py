@@ -1,0 +1,65 @@
+"""What methods and steps say to the driver.
+
+A method is a generator. It yields an `Offer` of points and is sent their `Outcome`; it yields
+`Iteration` when it completes one; and it returns a `Status`. Its points are in the coordinates
+of `Run.space`, and a failed evaluation has the value infinity.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from conewalk._arrays import Array
+from conewalk.geometry._frame import Frame
+from conewalk.geometry._spaces import Space
+
+
+class Trial(NamedTuple):
+    z: Array
+    f: float
+
+
+class Offer(NamedTuple):
+    """Points in order of preference. The driver takes no more once a value is below `enough`."""
+
+    points: Iterable[Array]
+    enough: float = -np.inf
+
+
+class Outcome(NamedTuple):
+    """The values of the points taken, which are the first of those offered, and the best one."""
+
+    values: list[float]
+    best: Trial
+
+
+class Iteration(NamedTuple):
+    step_size: float
+
+
+_Returned = TypeVar("_Returned")
+Steps: TypeAlias = Generator["Offer | Iteration", Outcome, _Returned]
+
+
+@dataclass(frozen=True)
+class Run:
+    """All that a method is told. It omits the budget, so a longer run retraces a shorter one."""
+
+    frame: Frame
+    start: Array
+    rng: np.random.Generator
+    batch: int  # how many points the driver evaluates at once
+    tol: float | None
+    findings: dict[str, Any] = field(default_factory=dict)  # added to the result
+
+    @property
+    def space(self) -> Space:
+        return self.frame.space
+
+
+def evaluate(z: Array) -> Steps[Trial]:
+    return Trial(z, (yield Offer((z,))).values[0])

@@ -1,0 +1,1 @@
+"""Steps: the moves that methods are composed of. No step knows of another."""

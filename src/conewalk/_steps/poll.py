@@ -1,0 +1,89 @@
+"""The poll: try steps along a set of directions until one decreases the objective enough."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from conewalk._arrays import Array, norm
+from conewalk._protocol import Offer, Run, Steps, Trial, evaluate
+from conewalk.geometry._cones import BoxCone, Cone, Directions
+
+# Given the run, the slacks, the step size and the tangent cone: groups of unit directions.
+DirectionRule: TypeAlias = Callable[[Run, Array, float, "Cone | BoxCone"], Iterable[Directions]]
+# Given the longest feasible step along each direction, and the step size: the steps to take.
+StepRule: TypeAlias = Callable[[Array, float], Array]
+
+_CHUNK_ENTRIES = 20_000  # most polls end early, so directions are made dense in small chunks
+_ROUNDING = 1e-12
+
+
+def reject(reach: Array, step: float) -> Array:
+    """(3.2) of Kolda et al.: the full step or none."""
+    return np.where(reach >= step * (1 - _ROUNDING), step, 0.0)
+
+
+def cut(reach: Array, step: float) -> Array:
+    """(3.3) of Kolda et al.: stop at the boundary."""
+    return np.minimum(reach, step)
+
+
+def cut_to_lattice(base: float, shortest: float) -> StepRule:
+    """§3.2.3 of Kolda et al.: the longest feasible step of the form step / base^m."""
+
+    def rule(reach: Array, step: float) -> Array:
+        share = np.clip(reach * (1 + _ROUNDING) / step, 1e-300, 1.0)
+        lengths = step * base ** np.floor(np.log(share) / np.log(base))
+        return np.where((lengths > shortest) | (share == 1), lengths, 0.0)
+
+    return rule
+
+
+@dataclass(frozen=True)
+class Poll:
+    directions: DirectionRule
+    lengths: StepRule
+    max_radius: float = np.inf  # constraints count as nearby within min(max_radius, step size)
+    complete: bool = False
+
+    def __call__(self, run: Run, center: Trial, step: float, target: float) -> Steps[Trial]:
+        """The best point polled. Unless `complete`, polling ends at a value below `target`."""
+        slack = run.space.slack(center.z)
+        cone = run.space.cone(slack, min(step, self.max_radius), run.rng)
+        run.findings["npoll"] = run.findings.get("npoll", 0) + 1
+        run.findings["ndegenerate"] = run.findings.get("ndegenerate", 0) + cone.degenerate
+        points: Iterable[Array] = self._points(run, center.z, slack, step, cone)
+        if not cone.complete:
+            points = list(points)
+        values, best = yield Offer(points, -np.inf if self.complete else target)
+        if cone.complete or best.f < target:
+            return best
+        assert isinstance(cone, Cone)
+        moves = np.reshape(list(points), (-1, center.z.size)) - center.z
+        descent = cone.project(-_simplex_gradient(moves, np.array(values) - center.f))
+        if not norm(descent) > 0:
+            return best
+        move = run.space.cut(slack, descent * (step / norm(descent)))
+        guess = yield from evaluate(center.z + move)
+        return guess if guess.f < best.f else best
+
+    def _points(
+        self, run: Run, z: Array, slack: Array, step: float, cone: Cone | BoxCone
+    ) -> Iterator[Array]:
+        size = max(1, _CHUNK_ENTRIES // (z.size + slack.size))
+        for group in self.directions(run, slack, step, cone):
+            for first in range(0, len(group), size):
+                directions = group[first : first + size]
+                lengths = self.lengths(run.space.reach(slack, directions), step)
+                points = z + lengths[:, None] * directions
+                for index in (lengths > _ROUNDING * step).nonzero()[0]:
+                    yield points[index]
+
+
+def _simplex_gradient(moves: Array, rises: Array) -> Array:
+    """A sample of a cone can miss a narrow way down; its values still point at it."""
+    known = np.isfinite(rises)
+    return np.linalg.lstsq(moves[known], rises[known], rcond=1e-8)[0]

@@ -1,0 +1,46 @@
+"""A central point of the feasible set."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from conewalk._arrays import Array
+from conewalk.geometry._frame import Frame
+from conewalk.geometry._region import Region
+from conewalk.geometry._spaces import Box, Space
+
+
+def central_point(region: Region) -> Array:
+    """The middle of a box; else the analytic centre. Open sides are closed at a modest distance."""
+    lb, ub = region.lb, region.ub
+    closed = np.isfinite(lb) & np.isfinite(ub)
+    middle = np.clip(0.0, lb + 1, np.maximum(ub - 1, lb + 1))
+    middle[closed] = lb[closed] / 2 + ub[closed] / 2
+    units = np.where(closed & region.free, ub - lb, np.maximum(region.scale, np.abs(region.anchor)))
+    frame = Frame(region, units)
+    if isinstance(frame.space, Box) or not frame.space.dimension:
+        return frame.project(middle)
+    z, _ = analytic_center(frame.space, frame.reduce(region.anchor), frame.reduce(middle))
+    return region.admit(frame.lift(z))
+
+
+def analytic_center(space: Space, inside: Array, toward: Array) -> tuple[Array, Array]:
+    """Minimise ½‖z − toward‖² − Σ log slack from a strictly feasible point.
+
+    Also returns R, the Hessian's root: {z + d: ‖R d‖ ≤ 1} is feasible and shaped like the set.
+    """
+    z, identity = inside, np.eye(space.dimension)
+    faces = np.flatnonzero(np.isfinite(space.slack(z)))
+    normals = space.normals(faces)
+    for _ in range(100):
+        slack = space.slack(z)
+        weighted = normals / np.maximum(slack[faces], 1e-14)[:, None]
+        gradient = weighted.sum(axis=0) + z - toward
+        # In a thin region the Hessian is too ill-conditioned to solve with; its root is not.
+        root = np.linalg.qr(np.vstack([weighted, identity])).R
+        newton = -np.linalg.solve(root, np.linalg.solve(root.T, gradient))
+        decrement = -float(gradient @ newton)
+        if decrement < 1e-12:
+            break
+        z = z + 0.9 * space.cut(slack, newton / 0.9)
+    return z, root

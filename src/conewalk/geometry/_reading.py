@@ -1,0 +1,162 @@
+"""From SciPy's many forms of bounds and constraints to one checked `System`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from conewalk._arrays import Array, as_finite, as_floats, refuse
+from conewalk.geometry._affine import AffineFunction
+from conewalk.geometry._system import System
+
+NO_LIMIT = 1e20  # Fortran solvers taught users to write this for "no bound"
+# With rows, the null space and the cones are dense matrices of these sizes.
+MAX_VARIABLES_WITH_ROWS = 2_000
+MAX_MATRIX_ENTRIES = 20_000_000
+
+
+@dataclass(frozen=True)
+class _Block:
+    """The rows of one constraint object."""
+
+    A: Array
+    lo: Array
+    hi: Array
+    product: Callable[[Array], Array]
+    guard: Callable[[Array], bool] | None = None
+
+
+def read_point(x: Any, name: str) -> Array:
+    point = np.atleast_1d(as_finite(x, name))
+    if point.ndim != 1 or not point.size:
+        raise ValueError(f"{name} must be a vector with at least one entry, not {point.shape}")
+    return point
+
+
+def read_system(bounds: Any, constraints: Any, x0: Array | None) -> System:
+    """Check the user's bounds and constraints. Nothing of the user's is kept or changed."""
+    if isinstance(constraints, System):
+        return constraints
+    listed = _listed(constraints)
+    n = x0.size if x0 is not None else _dimension(bounds, listed)
+    lb, ub = _read_bounds(bounds, n)
+    near = np.clip(np.zeros(n) if x0 is None else x0, lb, ub)
+    blocks: list[_Block] = []
+    names: list[str] = []
+    for index, constraint in enumerate(listed):
+        name = f"constraints[{index}]"
+        blocks.append(_read_block(constraint, name, near, lb, ub))
+        rows = blocks[-1].lo.size
+        names += [name] if rows == 1 else [f"{name} row {row}" for row in range(rows)]
+        check_size(len(names), n)
+    return System(
+        lb,
+        ub,
+        np.vstack([np.zeros((0, n)), *(block.A for block in blocks)]),
+        np.concatenate([np.zeros(0), *(block.lo for block in blocks)]),
+        np.concatenate([np.zeros(0), *(block.hi for block in blocks)]),
+        row_names=tuple(names),
+        products=tuple(block.product for block in blocks),
+        guards=tuple(block.guard for block in blocks if block.guard),
+    )
+
+
+def check_size(rows: int, n: int) -> None:
+    if rows and (n > MAX_VARIABLES_WITH_ROWS or rows * n > MAX_MATRIX_ENTRIES):
+        raise ValueError(
+            f"constraints: {rows:,} rows in {n:,} variables are too many. With linear rows the "
+            f"limits are {MAX_VARIABLES_WITH_ROWS:,} variables and {MAX_MATRIX_ENTRIES:,} for "
+            "rows times variables. Bounds alone have no limit."
+        )
+
+
+def _listed(constraints: Any) -> list[Any]:
+    if constraints is None:
+        return []
+    if isinstance(constraints, Mapping | str) or not isinstance(constraints, Iterable):
+        return [constraints]
+    return list(constraints)
+
+
+def _dimension(bounds: Any, constraints: list[Any]) -> int:
+    for constraint in constraints:
+        if isinstance(constraint, LinearConstraint):
+            return int(constraint.A.shape[1])
+    if isinstance(bounds, Bounds):
+        return int(max(np.size(bounds.lb), np.size(bounds.ub)))
+    if hasattr(bounds, "__len__") and len(bounds):
+        return len(bounds)
+    raise ValueError("x0 is None, and no bounds or LinearConstraint give the number of variables")
+
+
+def _read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
+    if bounds is None:
+        return np.full(n, -np.inf), np.full(n, np.inf)
+    if isinstance(bounds, Bounds):
+        return _read_limits(bounds.lb, bounds.ub, n, "bounds")
+    try:
+        pairs = list(bounds.to_numpy() if hasattr(bounds, "to_numpy") else bounds)
+    except TypeError:
+        raise ValueError("bounds must be a scipy.optimize.Bounds or (min, max) pairs") from None
+    for index, pair in enumerate(pairs):
+        if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
+            raise ValueError(f"bounds[{index}] must be a (min, max) pair, not {pair!r}")
+    if len(pairs) != n:
+        raise ValueError(f"bounds has {len(pairs)} pairs, but there are {n} variables")
+    return _read_limits([low for low, _ in pairs], [high for _, high in pairs], n, "bounds")
+
+
+def _read_limits(lower: Any, upper: Any, size: int, name: str) -> tuple[Array, Array]:
+    lo = _read_side(lower, -np.inf, size, f"{name}.lb")
+    hi = _read_side(upper, np.inf, size, f"{name}.ub")
+    for index in np.flatnonzero(lo > hi)[:1]:
+        raise ValueError(
+            f"{name}.lb[{index}] = {lo[index]:g} is above {name}.ub[{index}] = {hi[index]:g}"
+        )
+    return lo, hi
+
+
+def _read_side(values: Any, none: float, size: int, name: str) -> Array:
+    entries = np.asarray(values, dtype=object).ravel()
+    side = as_floats([none if entry is None else entry for entry in entries], name).ravel()
+    if side.size not in (1, size):
+        raise ValueError(f"{name} has {side.size} entries, but {size} are needed")
+    refuse(side == -none, name, f"is {-none}, which no point can meet")
+    side[side * np.sign(none) >= NO_LIMIT] = none
+    return np.broadcast_to(side, size).copy()
+
+
+def _read_block(constraint: Any, name: str, near: Array, lb: Array, ub: Array) -> _Block:
+    if isinstance(constraint, LinearConstraint):
+        return _read_matrix(constraint, name, near.size)
+    if isinstance(constraint, Mapping):
+        check_size(1, near.size)
+        function = AffineFunction(constraint, name, near, lb, ub)
+        hi = function.limit if function.is_equality else np.full(function.limit.size, np.inf)
+        return _Block(function.A, function.limit, hi, function.A.__matmul__, function.accepts)
+    if isinstance(constraint, NonlinearConstraint):
+        raise ValueError(
+            f"{name} is a NonlinearConstraint, and conewalk takes only bounds and linear "
+            "constraints. If it is linear, give it as a LinearConstraint; if not, use a solver "
+            "such as COBYQA, or return NaN where it is violated."
+        )
+    raise ValueError(
+        f"{name} must be a LinearConstraint or a dict with 'type' and 'fun', "
+        f"not {type(constraint).__name__}"
+    )
+
+
+def _read_matrix(constraint: LinearConstraint, name: str, n: int) -> _Block:
+    given = constraint.A
+    rows, columns = given.shape
+    if columns != n:
+        raise ValueError(f"{name}.A has {columns} columns, but there are {n} variables")
+    check_size(rows, n)
+    A = as_finite(given.toarray() if sparse.issparse(given) else given, f"{name}.A")
+    own = sparse.csr_array(A) if sparse.issparse(given) else A
+    return _Block(A, *_read_limits(constraint.lb, constraint.ub, rows, name), own.__matmul__)

@@ -1,0 +1,61 @@
+"""The constraints as the user stated them, in one form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from conewalk._arrays import Array
+
+_ACTIVE = 1e-8  # relative slack below which a constraint is reported as active
+
+
+@dataclass(frozen=True)
+class System:
+    """lb ≤ x ≤ ub and lo ≤ A x ≤ hi, where lo = hi marks an equality."""
+
+    lb: Array
+    ub: Array
+    A: Array
+    lo: Array
+    hi: Array
+    row_names: tuple[str, ...] = ()
+    variable_names: tuple[str, ...] = ()
+    # The user's own products: stacking or densifying a matrix changes the last bit of A @ x.
+    products: tuple[Callable[[Array], Array], ...] = ()
+    # One for each constraint given as a function: whether that function accepts a point.
+    guards: tuple[Callable[[Array], bool], ...] = ()
+
+    @property
+    def n(self) -> int:
+        return self.lb.size
+
+    def variable_name(self, index: int | np.intp) -> str:
+        return self.variable_names[index] if self.variable_names else f"x[{index}]"
+
+    def bound_name(self, index: int | np.intp, upper: bool) -> str:
+        sign, limit = ("<=", self.ub[index]) if upper else (">=", self.lb[index])
+        return f"{self.variable_name(index)} {sign} {limit:.12g}"
+
+    def rows_at(self, x: Array) -> Array:
+        """A @ x, rounded as it is in the user's own code."""
+        if not self.products:
+            return self.A @ x
+        return np.concatenate([product(x) for product in self.products])
+
+    def active(self, x: Array) -> list[str]:
+        """The names of the bounds and rows that hold with equality at x."""
+        near = _ACTIVE * np.minimum(np.maximum(np.abs(x), 1.0), self.ub - self.lb)
+        at_lower, at_upper = x - self.lb <= near, self.ub - x <= near
+        names = [self.bound_name(i, not at_lower[i]) for i in np.flatnonzero(at_lower | at_upper)]
+        rows = self.A @ x
+        slack = np.minimum(rows - self.lo, self.hi - rows)
+        return names + [self.row_names[i] for i in np.flatnonzero(slack <= np.abs(self.A) @ near)]
+
+
+def one_sided(A: Array, lo: Array, hi: Array) -> tuple[Array, Array, np.ndarray]:
+    """lo ≤ A x ≤ hi as C x ≤ d, with the row of A that each row of C came from."""
+    above, below = np.flatnonzero(np.isfinite(hi)), np.flatnonzero(np.isfinite(lo))
+    return np.vstack([A[above], -A[below]]), np.r_[hi[above], -lo[below]], np.r_[above, below]

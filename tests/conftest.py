@@ -1,0 +1,12 @@
+import pytest
+from hypothesis import settings
+
+from conewalk._methods import METHODS
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=list(METHODS))
+def method(request):
+    return request.param
