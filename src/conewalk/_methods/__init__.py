@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from conewalk._methods.dspfd import DspfdOptions, dspfd_0, dspfd_1, dspfd_2
@@ -14,11 +13,6 @@ from conewalk._protocol import Run, Steps
 from conewalk._status import Status
 
 
-@dataclass(frozen=True)
-class AutoOptions(LambdaPssOptions):
-    corner_remedy: bool = True
-
-
 class Method(NamedTuple):
     steps: Callable[[Run, Any], Steps[Status]]
     options: type
@@ -26,7 +20,7 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "auto": Method(lambda_pss, AutoOptions),
+    "auto": Method(gss, GssOptions),
     "gss": Method(gss, GssOptions),
     "dspfd-0": Method(dspfd_0, DspfdOptions),
     "dspfd-1": Method(dspfd_1, DspfdOptions),
