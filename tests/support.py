@@ -1,8 +1,13 @@
-"""Checks and problems for the tests, written without the code under test."""
+"""Checks, problems and harnesses for the tests."""
 
 import daqp
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
+
+from conewalk._protocol import Offer, Outcome, Run, Trial
+from conewalk.geometry._frame import Frame
+from conewalk.geometry._presolve import presolve
+from conewalk.geometry._reading import read_system
 
 
 def squares(center):
@@ -82,3 +87,23 @@ def random_polyhedron(kind, seed):
         room[: n // 2] = width[: n // 2] = 0.0
     upper = A @ point + room
     return Bounds(point - 2, point + 2), LinearConstraint(A, upper - width, upper), point
+
+
+def make_run(bounds, rows, x, batch=1):
+    """What a step is given, for testing one without the driver."""
+    frame = Frame(presolve(read_system(bounds, rows, x), x))
+    return Run(frame, frame.reduce(x), np.random.default_rng(0), batch, None)
+
+
+def serve(step, fun):
+    """Evaluate all that a step offers. Returns what it returns, and the points of each offer."""
+    offers, reply = [], None
+    while True:
+        try:
+            message = step.send(reply)
+        except StopIteration as end:
+            return end.value, offers
+        if isinstance(message, Offer):
+            offers.append(points := np.concatenate(list(message.blocks)))
+            values = [float(fun(z)) for z in points]
+            reply = Outcome(values, Trial(points[np.argmin(values)], min(values)))

@@ -24,9 +24,12 @@ class Trial(NamedTuple):
 
 
 class Offer(NamedTuple):
-    """Points in order of preference. The driver takes no more once a value is below `enough`."""
+    """Points in order of preference. The driver takes no more once a value is below `enough`.
 
-    points: Iterable[Array]
+    They come as the rows of arrays, so that a long list can be made a block at a time.
+    """
+
+    blocks: Iterable[Array]
     enough: float = -np.inf
 
 
@@ -62,4 +65,4 @@ class Run:
 
 
 def evaluate(z: Array) -> Steps[Trial]:
-    return Trial(z, (yield Offer((z,))).values[0])
+    return Trial(z, (yield Offer([z[None]])).values[0])

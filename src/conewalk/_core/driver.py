@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from conewalk._arrays import Array
-from conewalk._core.gate import Gate, fingerprint
+from conewalk._core.gate import Gate
 from conewalk._core.result import Result
 from conewalk._core.settings import Settings
 from conewalk._protocol import Iteration, Offer, Outcome, Run, Steps, Trial, evaluate
@@ -34,6 +34,11 @@ class Driver:
         self.max_evals = settings.max_evals or _DEFAULT_BUDGET * (system.n + 1)
         region = presolve(system, x0)
         frame = Frame(region)
+        if frame.space.dimension > settings.method.max_dimension:
+            raise ValueError(
+                f"method: {settings.name} takes up to {settings.method.max_dimension:,} free "
+                f"variables, and there are {frame.space.dimension:,}. Use method='dspfd-2'."
+            )
         self.start = central_point(region) if x0 is None else frame.project(x0)
         self._moved = x0 is not None and not np.array_equal(x0, self.start)
         if settings.method.scaled:
@@ -113,7 +118,6 @@ class Driver:
                 self.gate.record(key, x, self._told.pop(key))
         self._batch = {}
 
-    @np.errstate(all="ignore")  # methods meet infinite values, and check for them
     def _advance(self) -> None:
         try:
             self._batch = next(self._rounds)
@@ -129,7 +133,8 @@ class Driver:
         idle, nfev = 0, 0
         while idle < _IDLE_ITERATIONS:
             try:
-                message = method.send(reply)
+                with np.errstate(all="ignore"):  # methods meet infinities, and check for them
+                    message = method.send(reply)
             except StopIteration as end:
                 return end.value
             if isinstance(message, Iteration):
@@ -153,16 +158,14 @@ class Driver:
 
     def _serve(self, offer: Offer) -> Generator[dict[bytes, Array], None, Outcome | Status]:
         """Evaluate the offered points in order, a batch at a time, until one is good enough."""
-        gate, seen, points = self.gate, self.gate.seen, iter(offer.points)
+        gate, seen, points = self.gate, self.gate.seen, self.gate.admit(offer.blocks)
         values: list[float] = []
         best_z, best_f = self._run.start, math.inf
         while not best_f < offer.enough:
             room = min(self.settings.batch, self.max_evals - gate.nfev)
             taken: list[tuple[Array, bytes]] = []
             batch: dict[bytes, Array] = {}
-            for z in points:
-                x = gate.admit(z)
-                key = b"" if x is None else fingerprint(x)
+            for z, x, key in points:
                 taken.append((z, key))
                 if x is not None and key not in seen:
                     batch[key] = x
@@ -179,7 +182,7 @@ class Driver:
                 yield batch
             if gate.best_f <= self.settings.target:
                 return Status.TARGET_REACHED
-            if gate.best_f < record and (np.abs(gate.best_x) > self._far).any():
+            if gate.best_f < record and np.count_nonzero(np.abs(gate.best_x) > self._far):
                 return Status.UNBOUNDED
             for z, key in taken:
                 values.append(value := seen.get(key, math.inf))

@@ -6,7 +6,7 @@ import hashlib
 import math
 from array import array
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -30,15 +30,11 @@ class Gate:
     def __init__(self, frame: Frame, start: Array) -> None:
         self.frame = frame
         self.best_x, self.best_f = start, math.inf
-        self.nfail = 0
+        self.nfev = self.nfail = 0
         self.seen: dict[bytes, float] = {}  # by fingerprint; a failure is infinite
         self._exact: dict[bytes, Array] = {}
         self._values = array("d")
         self._points: deque[Array] = deque(maxlen=max(1, HISTORY_BYTES // start.nbytes))
-
-    @property
-    def nfev(self) -> int:
-        return len(self._values)
 
     def coordinates(self, x: Array) -> Array:
         """The method's coordinates of a feasible x. Offering them gives x back, to the last bit."""
@@ -46,18 +42,27 @@ class Gate:
         self._exact[z.tobytes()] = x
         return z
 
-    def admit(self, z: Array) -> Array | None:
-        """The user's point for a method's, within the promise; None if it is out of range."""
-        if (exact := self._exact.get(z.tobytes())) is not None:
-            return exact
-        if not z.dot(z) < _LARGEST**2:
-            return None
-        return self.frame.region.admit(self.frame.lift(z))
+    def admit(self, blocks: Iterable[Array]) -> Iterator[tuple[Array, Array | None, bytes]]:
+        """For each of a method's points: itself, the user's point, and that one's fingerprint.
+
+        The user's point keeps the promise. It is None if the method's is not a usable number.
+        """
+        frame, exact = self.frame, self._exact
+        for block in blocks:
+            if np.vdot(block, block) < _LARGEST**2:
+                for z, x in zip(block, frame.region.admit_rows(frame.lift(block)), strict=True):
+                    x = exact.get(z.tobytes(), x)
+                    yield z, x, fingerprint(x)
+            elif len(block) > 1:
+                yield from self.admit(block[:, None])
+            else:
+                yield block[0], None, b""
 
     def record(self, key: bytes, x: Array, value: float) -> None:
         """Count an evaluation."""
+        self.nfev += 1
         self._values.append(value)
-        self._points.append(x)
+        self._points.append(x.copy())  # a view would keep its whole block alive
         if not math.isfinite(value):
             self.nfail += 1
             value = math.inf
@@ -67,5 +72,5 @@ class Gate:
 
     def history(self, pending: Sequence[tuple[Array, float]] = ()) -> History:
         points = [*self._points, *(x for x, _ in pending)]
-        values = np.r_[np.array(self._values), [value for _, value in pending]]
+        values = np.concatenate((np.array(self._values), [value for _, value in pending]))
         return History(np.reshape(points, (len(points), self.best_x.size)), values)

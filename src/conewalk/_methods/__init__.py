@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from conewalk._methods.dspfd import DspfdOptions, dspfd_0, dspfd_1, dspfd_2
+from conewalk._methods.full_low import FullEvalOptions, FullLowOptions, full_eval, full_low
 from conewalk._methods.gss import GssOptions, gss
 from conewalk._methods.lambda_pss import LambdaPssOptions, lambda_pss
 from conewalk._methods.options import suggestion
+from conewalk._methods.swarm import SwarmOptions, swarm
 from conewalk._protocol import Run, Steps
 from conewalk._status import Status
+
+_DENSE = 2_000  # the most free variables for a method that keeps a dense Hessian
 
 
 class Method(NamedTuple):
     steps: Callable[[Run, Any], Steps[Status]]
     options: type
     scaled: bool = False  # whether it works in units of each variable's typical size
+    max_dimension: float = math.inf
 
 
 METHODS = {
@@ -26,6 +32,9 @@ METHODS = {
     "dspfd-1": Method(dspfd_1, DspfdOptions),
     "dspfd-2": Method(dspfd_2, DspfdOptions),
     "lambda-pss": Method(lambda_pss, LambdaPssOptions),
+    "full-low": Method(full_low, FullLowOptions, max_dimension=_DENSE),
+    "full-eval": Method(full_eval, FullEvalOptions, max_dimension=_DENSE),
+    "swarm": Method(swarm, SwarmOptions),
 }
 
 

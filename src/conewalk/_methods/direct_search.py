@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from conewalk._arrays import EPS
+from conewalk._arrays import EPS, norm
 from conewalk._methods.options import require
 from conewalk._protocol import Iteration, Run, Steps, Trial
 from conewalk._status import Status
 from conewalk._steps.poll import Poll
+from conewalk._steps.search import Search, user_search
 from conewalk._steps.start import first_value
 
 
@@ -24,6 +26,7 @@ class StepOptions:
     contraction: float = 0.5  # θ
     forcing: float = 1e-4  # a success must gain ρ(α) = min(max_forcing, forcing·α²)
     max_forcing: float = np.inf
+    search: Any = None  # the user's proposal function
 
     def __post_init__(self) -> None:
         first = self.initial_step
@@ -33,6 +36,7 @@ class StepOptions:
         require(0 < self.contraction < 1, "contraction", "between 0 and 1")
         require(0 <= self.forcing < np.inf, "forcing", "zero or positive")
         require(self.max_forcing >= 0, "max_forcing", "zero or positive")
+        require(self.search is None or callable(self.search), "search", "a function")
 
     def first_step(self, run: Run) -> float:
         step = self.initial_step or 0.1 * max(float(np.abs(run.frame.lift(run.start)).max()), 1.0)
@@ -48,10 +52,15 @@ class StepOptions:
 class Walk:
     """The iterate and the step size, and one iteration of direct search on them."""
 
-    def __init__(self, run: Run, options: StepOptions, poll: Poll, start: Trial) -> None:
+    def __init__(
+        self, run: Run, options: StepOptions, poll: Poll, start: Trial, *searches: Search
+    ) -> None:
         self.run, self.options, self.poll = run, options, poll
         self.current, self.step = start, options.first_step(run)
         self.converged = False
+        self._searches = (
+            searches if options.search is None else (user_search(options.search), *searches)
+        )
 
     @property
     def target(self) -> float:
@@ -59,18 +68,37 @@ class Walk:
         return self.current.f - self.options.rho(self.step)
 
     def iterate(self) -> Steps[bool]:
-        """Poll, then move and expand, or stay and contract. Returns whether it moved."""
+        """Search, then poll; move and expand, or stay and contract. Returns whether it moved."""
         options, target = self.options, self.target
+        for search in self._searches:
+            found = yield from search(self.run, self.current, self.step, target)
+            if found.f < target:
+                self._jump(found)
+                yield Iteration(self.step)
+                return True
+        if self.converged:  # only a search can still find anything
+            yield Iteration(self.step)
+            return False
         best = yield from self.poll(self.run, self.current, self.step, target)
         if best.f < target:
             self.current = best
             self.step = min(options.expansion * self.step, options.max_step)
         else:
             self.step *= options.contraction
-            resolution = EPS * float(np.abs(self.current.z).min())
+            resolution = EPS * abs(self.current.z[np.abs(self.current.z).argmin()])
             self.converged = self.step <= max(options.smallest_step(self.run), resolution)
         yield Iteration(self.step)
         return best.f < target
+
+    def _jump(self, found: Trial) -> None:
+        """After a jump to another basin a tiny step would crawl, so it grows with the jump."""
+        options = self.options
+        step = min(norm(found.z - self.current.z), options.first_step(self.run))
+        # The theory allows any growth that the decrease pays for.
+        while step > self.step and options.rho(step) > self.current.f - found.f:
+            step *= options.contraction
+        self.current, self.step = found, max(step, self.step)
+        self.converged = False
 
 
 def direct_search(run: Run, options: StepOptions, poll: Poll) -> Steps[Status]:

@@ -10,14 +10,14 @@ import numpy as np
 
 from conewalk._arrays import Array, norm
 from conewalk._protocol import Offer, Run, Steps, Trial, evaluate
-from conewalk.geometry._cones import BoxCone, Cone, Directions
+from conewalk.geometry._cones import Axes, BoxCone, Cone, Directions
 
 # Given the run, the slacks, the step size and the tangent cone: groups of unit directions.
 DirectionRule: TypeAlias = Callable[[Run, Array, float, "Cone | BoxCone"], Iterable[Directions]]
 # Given the longest feasible step along each direction, and the step size: the steps to take.
 StepRule: TypeAlias = Callable[[Array, float], Array]
 
-_CHUNK_ENTRIES = 20_000  # most polls end early, so directions are made dense in small chunks
+_CHUNK_ENTRIES = 2_000  # most polls end early, so directions are made dense in small chunks
 _ROUNDING = 1e-12
 
 
@@ -55,14 +55,14 @@ class Poll:
         cone = run.space.cone(slack, min(step, self.max_radius), run.rng)
         run.findings["npoll"] = run.findings.get("npoll", 0) + 1
         run.findings["ndegenerate"] = run.findings.get("ndegenerate", 0) + cone.degenerate
-        points: Iterable[Array] = self._points(run, center.z, slack, step, cone)
+        blocks: Iterable[Array] = self._points(run, center.z, slack, step, cone)
         if not cone.complete:
-            points = list(points)
-        values, best = yield Offer(points, -np.inf if self.complete else target)
+            blocks = [np.zeros((0, center.z.size)), *blocks]
+        values, best = yield Offer(blocks, -np.inf if self.complete else target)
         if cone.complete or best.f < target:
             return best
         assert isinstance(cone, Cone)
-        moves = np.reshape(list(points), (-1, center.z.size)) - center.z
+        moves = np.concatenate(list(blocks)) - center.z
         descent = cone.project(-_simplex_gradient(moves, np.array(values) - center.f))
         if not norm(descent) > 0:
             return best
@@ -76,11 +76,15 @@ class Poll:
         size = max(1, _CHUNK_ENTRIES // (z.size + slack.size))
         for group in self.directions(run, slack, step, cone):
             for first in range(0, len(group), size):
-                directions = group[first : first + size]
-                lengths = self.lengths(run.space.reach(slack, directions), step)
-                points = z + lengths[:, None] * directions
-                for index in (lengths > _ROUNDING * step).nonzero()[0]:
-                    yield points[index]
+                directions = group[part := slice(first, first + size)]
+                if isinstance(group, Axes):  # an axis meets only its own bound
+                    lengths = self.lengths(slack[group.codes[part]], step)
+                elif step <= self.max_radius and group is cone.generators:
+                    yield z + step * directions  # feasible by Lemma 2.1 of Gratton et al.
+                    continue
+                else:
+                    lengths = self.lengths(run.space.reach(slack, directions), step)
+                yield (z + lengths[:, None] * directions).compress(lengths > _ROUNDING * step, 0)
 
 
 def _simplex_gradient(moves: Array, rises: Array) -> Array:

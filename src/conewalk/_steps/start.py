@@ -19,7 +19,7 @@ def first_value(run: Run) -> Steps[Trial]:
     if start.f < np.inf:
         return start
     effort = 50 + 20 * min(run.space.dimension, 25)
-    return (yield Offer(islice(_scattered(run), effort), enough=np.inf)).best
+    return (yield Offer((z[None] for z in islice(_scattered(run), effort)), np.inf)).best
 
 
 def _scattered(run: Run) -> Iterator[Array]:

@@ -20,27 +20,29 @@ def central_point(region: Region) -> Array:
     frame = Frame(region, units)
     if isinstance(frame.space, Box) or not frame.space.dimension:
         return frame.project(middle)
-    z, _ = analytic_center(frame.space, frame.reduce(region.anchor), frame.reduce(middle))
+    z, _ = analytic_center(frame.space, frame.inside, frame.reduce(middle))
     return region.admit(frame.lift(z))
 
 
-def analytic_center(space: Space, inside: Array, toward: Array) -> tuple[Array, Array]:
-    """Minimise ½‖z − toward‖² − Σ log slack from a strictly feasible point.
+def analytic_center(
+    space: Space, inside: Array, toward: Array, radius: float = 1.0, accuracy: float = 1e-12
+) -> tuple[Array, Array]:
+    """Minimise ½‖z − toward‖²/radius² − Σ log slack from a strictly feasible point.
 
     Also returns R, the Hessian's root: {z + d: ‖R d‖ ≤ 1} is feasible and shaped like the set.
     """
-    z, identity = inside, np.eye(space.dimension)
+    z, identity = inside, np.eye(space.dimension) / radius
     faces = np.flatnonzero(np.isfinite(space.slack(z)))
     normals = space.normals(faces)
     for _ in range(100):
         slack = space.slack(z)
         weighted = normals / np.maximum(slack[faces], 1e-14)[:, None]
-        gradient = weighted.sum(axis=0) + z - toward
+        gradient = weighted.sum(axis=0) + (z - toward) / radius**2
         # In a thin region the Hessian is too ill-conditioned to solve with; its root is not.
         root = np.linalg.qr(np.vstack([weighted, identity])).R
         newton = -np.linalg.solve(root, np.linalg.solve(root.T, gradient))
         decrement = -float(gradient @ newton)
-        if decrement < 1e-12:
+        if decrement < accuracy:
             break
         z = z + 0.9 * space.cut(slack, newton / 0.9)
     return z, root

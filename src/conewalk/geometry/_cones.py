@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -13,9 +13,15 @@ from conewalk.geometry._double_description import extreme_rays
 from conewalk.geometry._linear import project_on_cone, split_space
 
 MAX_RAYS = 200  # allowed beyond the dimension; more would cost more to poll than to sample
+_TABULATED = 32  # in few variables, looking axes up is several times faster than building them
 
 
-@dataclass(frozen=True)
+@cache
+def _signed_identity(dimension: int) -> Array:
+    return np.concatenate((np.eye(dimension), -np.eye(dimension)))
+
+
+@dataclass(slots=True)
 class Axes:
     """Signed coordinate directions, made dense only a few at a time."""
 
@@ -26,6 +32,8 @@ class Axes:
         return self.codes.size
 
     def __getitem__(self, chosen: Indices | slice) -> Array:
+        if self.dimension <= _TABULATED:
+            return _signed_identity(self.dimension).take(self.codes[chosen], axis=0)
         negative, index = np.divmod(self.codes[chosen], self.dimension)
         rows = np.zeros((index.size, self.dimension))
         rows[np.arange(index.size), index] = 1 - 2 * negative
@@ -69,7 +77,7 @@ class Cone:
         return project_on_cone(self.normals, np.asarray(vector, dtype=float))
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class BoxCone:
     """The tangent cone of a box, without any n by n matrix."""
 
@@ -89,7 +97,7 @@ class BoxCone:
     def rays(self) -> Axes:
         return self._axes(self.open & ~np.tile(self.unblocked, 2))
 
-    @cached_property
+    @property
     def unblocked(self) -> Mask:
         """The variables that can move both ways."""
         half = self.open.size // 2

@@ -32,22 +32,24 @@ class Frame:
             order = np.argsort(-np.abs(stretched).max(axis=0, initial=0.0), kind="stable")
             self._basis = np.empty_like(stretched)
             self._basis[:, order] = np.linalg.qr(stretched[:, order].T)[0].T
+        self._is_identity = units is None and self._basis is None and free.all()
         self.space = self._reduced_space()
+        self.inside = self.reduce(region.anchor)
 
     def lift(self, z: Array) -> Array:
-        """The user's point for z, feasible up to rounding if z is."""
-        x = self._origin.copy()
-        x[self._free] += self._units * (z if self._basis is None else z.dot(self._basis))
-        return x
+        """The user's point for z, or points for rows; feasible up to rounding if z is."""
+        return z if self._is_identity else self._origin + self.lift_directions(z)
 
     def reduce(self, x: Array) -> Array:
         """The coordinates of a point, or of rows of points, projected onto the equalities."""
         return self.reduce_directions(x - self._origin)
 
     def lift_directions(self, directions: Array) -> Array:
-        lifted = np.zeros((len(directions), self._origin.size))
-        spread = directions if self._basis is None else directions @ self._basis
-        lifted[:, self._free] = self._units * spread
+        moves = self._units * (directions if self._basis is None else directions.dot(self._basis))
+        if self._units.size == self._origin.size:
+            return moves
+        lifted = np.zeros((*moves.shape[:-1], self._origin.size))
+        lifted[..., self._free] = moves
         return lifted
 
     def reduce_directions(self, directions: Array) -> Array:
@@ -59,10 +61,9 @@ class Frame:
         region = self.region
         if region.contains(x):
             return x + 0.0
-        inside = self.reduce(region.anchor)
-        z = self.space.project(self.reduce(x), inside)
+        z = self.space.project(self.reduce(x), self.inside)
         # A second pass removes the error of the first, which grows with the distance of x.
-        return region.admit(self.lift(self.space.project(z, inside)))
+        return region.admit(self.lift(self.space.project(z, self.inside)))
 
     def _reduced_space(self) -> Space:
         region, free = self.region, self._free
@@ -71,8 +72,8 @@ class Frame:
         if self._basis is None and not region.d.size:
             return Box(lower, upper)
         axes = np.eye(upper.size)
-        rows = np.vstack([axes, -axes, region.C[:, free] * self._units])
-        h = np.r_[upper, -lower, region.d - region.C @ self._origin]
+        rows = np.concatenate((axes, -axes, region.C[:, free] * self._units))
+        h = np.concatenate((upper, -lower, region.d - region.C @ self._origin))
         rows, h = rows[np.isfinite(h)], h[np.isfinite(h)]
         # Whether a row is constant on the equalities is judged in presolve's units.
         scaled = rows * (region.scale[free] / self._units)

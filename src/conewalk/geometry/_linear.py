@@ -56,7 +56,7 @@ def _solve_depth(G: Any, h: Array, E: Array, reach: float = np.inf, cap: float =
     n = G.shape[1]
     programme = {
         "c": np.r_[np.zeros(n), -1.0],
-        "A_ub": sparse.hstack([G, np.ones((h.size, 1))]),
+        "A_ub": sparse.hstack([sparse.coo_array(G), np.ones((h.size, 1))]),
         "b_ub": h,
         "A_eq": np.c_[E, np.zeros(len(E))],
         "b_eq": np.zeros(len(E)),

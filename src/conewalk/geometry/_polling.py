@@ -24,9 +24,9 @@ def polling_directions(
     corner_remedy: bool = False,
 ) -> Iterator[Directions]:
     """Groups of directions in polling order. `cone` is the tangent cone for `step`."""
-    trivial = not len(cone.generators)
+    yield (generators := cone.generators)
+    trivial = not len(generators)
     remedied = corner_remedy and kind == "full" and _is_dependent(cone)
-    yield cone.generators
     if kind == "full" and isinstance(cone, Cone) and not trivial:
         yield -cone.rays  # (5.15), and step 3(a) of §5.3
         assert isinstance(space, Polytope)

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from conewalk._arrays import Array, row_norms, unit_rows
 from conewalk.geometry._conflicts import conflict
-from conewalk.geometry._linear import RANK_TOLERANCE, deepest_point, split_space
+from conewalk.geometry._linear import RANK_TOLERANCE, deepest_point, solve_qp, split_space
 from conewalk.geometry._region import Region, onto_equalities
 from conewalk.geometry._system import System, one_sided
 
 # A slack below this share of the row's terms is rounding, so the row is a hidden equality.
 _NO_ROOM = 1e-13
-_WELL_INSIDE = 1e-4
+_WELL_INSIDE = 0.02
+_SMALL = 100
 
 
 class _EmptyError(Exception):
@@ -38,6 +38,8 @@ def typical_sizes(system: System, x: Array) -> Array:
 
 def _implied_widths(system: System) -> Array:
     """How far each variable can move before it uses up all the room of some row."""
+    if not system.lo.size:
+        return np.full(system.n, np.inf)
     C, d, _ = one_sided(system.A, system.lo, system.hi)
     least = C * np.where(C > 0, system.lb, np.where(C < 0, system.ub, 0.0))
     room = d - least.sum(axis=1)
@@ -108,8 +110,8 @@ class _Analysis:
         """The affine hull of the equalities known so far, and a point on it."""
         self.free = self.lb < self.ub
         self.x = np.where(self.free, self.x, self.lb)
-        self.E = np.vstack([self.system.A[self.equal], self.C[self.tight]])
-        self.e = np.r_[self.system.hi[self.equal], self.d[self.tight]]
+        self.E = np.concatenate((self.system.A[self.equal], self.C[self.tight]))
+        self.e = np.concatenate((self.system.hi[self.equal], self.d[self.tight]))
         self.span, self.basis = np.zeros((0, int(self.free.sum()))), None
         if self.E[:, self.free].any():
             self.span, self.basis = split_space(unit_rows((self.E * self.scale)[:, self.free]))
@@ -121,20 +123,35 @@ class _Analysis:
     def _onto_hull(self) -> None:
         self.x = onto_equalities(self.x, self.E, self.e, self.scale * self.free)
 
+    def _step_inside(self, normals: Array, distance: Array) -> bool:
+        """A roomy region needs no linear programme: a small projection finds its interior."""
+        if np.all(distance > _WELL_INSIDE):
+            return True
+        n = normals.shape[1]
+        if n > _SMALL:
+            return False
+        solved = solve_qp(np.eye(n), np.zeros(n), normals, distance - 2 * _WELL_INSIDE)
+        if solved is None or not np.all(distance - normals @ solved[0] > _WELL_INSIDE):
+            return False
+        move = solved[0] if self.basis is None else solved[0] @ self.basis
+        self.x[self.free] += self.scale[self.free] * move
+        self._onto_hull()
+        return True
+
     def _move_inside(self) -> bool:
         """Move x to the interior, or else mark more constraints as tight and return False."""
         rows = np.flatnonzero(~self.tight)
         upper = np.flatnonzero(self.free & np.isfinite(self.ub))
         lower = np.flatnonzero(self.free & np.isfinite(self.lb))
-        axes = sparse.eye_array(self.x.size, format="csr")
-        C = sparse.vstack([sparse.csr_array(self.C[rows]), axes[upper], -axes[lower]], "csr")
-        d = np.r_[self.d[rows], self.ub[upper], -self.lb[lower]]
-        G = (C @ sparse.diags_array(self.scale))[:, self.free]
-        full = np.sqrt(G.power(2).sum(axis=1))
-        lengths = full if self.basis is None else row_norms(G @ self.basis.T)
+        axes = np.eye(self.x.size)
+        C = np.concatenate((self.C[rows], axes[upper], -axes[lower]))
+        d = np.concatenate((self.d[rows], self.ub[upper], -self.lb[lower]))
+        G = (C * self.scale)[:, self.free]
+        reduced = G if self.basis is None else G @ self.basis.T
+        full, lengths = row_norms(G), row_norms(reduced)
 
         def rounding() -> Array:
-            return _NO_ROOM * (abs(C) @ np.abs(self.x) + np.abs(d) + 0.1 * full)
+            return _NO_ROOM * (np.abs(C) @ np.abs(self.x) + np.abs(d) + 0.1 * full)
 
         slack, varying = d - C @ self.x, lengths > RANK_TOLERANCE * full
         if np.any(~varying & (slack < -rounding())):
@@ -143,9 +160,9 @@ class _Analysis:
         if not tight.any():
             lengths = lengths[varying]
             distance = slack[varying] / lengths
-            if np.all(distance > _WELL_INSIDE):
+            if self._step_inside(reduced[varying] / lengths[:, None], distance):
                 return True
-            found = deepest_point(sparse.diags_array(1 / lengths) @ G[varying], distance, self.span)
+            found = deepest_point(G[varying] / lengths[:, None], distance, self.span)
             self.x[self.free] += self.scale[self.free] * found.point
             self._onto_hull()
             resolution = float(found.weights @ (rounding()[varying] / lengths))

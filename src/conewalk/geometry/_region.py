@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from conewalk._arrays import EPS, Array, Mask, row_norms
@@ -11,6 +13,7 @@ from conewalk.geometry._system import System
 # The promise is 1e-12. The rest is left for the rounding in the user's own check.
 EQUALITY_TOLERANCE = 8e-13
 _SNAP = 16 * EPS  # a variable this close to a bound, in its own unit, is put on it
+_INWARD = 256 * EPS
 
 
 def onto_equalities(x: Array, E: Array, e: Array, scale: Array) -> Array:
@@ -54,9 +57,9 @@ class Region:
         # a dot product, so that it holds in whatever order the user adds up its terms.
         self._margin = EPS * (1 + np.minimum(np.count_nonzero(self.C, axis=1), 64))
         floor = EQUALITY_TOLERANCE * np.minimum(np.abs(self.E) @ scale, 1.0)
-        self._rows = np.vstack([self.C, self.E, -self.E])
-        self._limits = np.r_[self.d, self.e + floor, floor - self.e]
-        weights = np.r_[self._margin, np.full(2 * self.e.size, -EQUALITY_TOLERANCE)]
+        self._rows = np.concatenate((self.C, self.E, -self.E))
+        self._limits = np.concatenate((self.d, self.e + floor, floor - self.e))
+        weights = np.concatenate((self._margin, np.full(2 * self.e.size, -EQUALITY_TOLERANCE)))
         self._rounding = weights[:, None] * np.abs(self._rows)
 
     def contains(self, x: Array) -> bool:
@@ -69,30 +72,47 @@ class Region:
             not np.any(((rows < system.lo) | (rows > system.hi)) & self._roomy)
             and not np.any(self._excess(x)[self.d.size :] > 0)
             and not np.any(self.C @ x - self.d > self._margin * (np.abs(self.C) @ np.abs(x)))
-            and all(guard(x) for guard in system.guards)
+            and self._is_guarded(x)
         )
 
     def admit(self, x: Array) -> Array:
         """A point that keeps the promise: x itself up to rounding, if x is that near."""
-        inside = self._snap(x)
-        if self._is_safe(inside):
-            return inside
-        if (nudged := self._nudge(inside)) is not None:
-            return nudged
-        return self._pull_to_anchor(inside)
+        return next(self.admit_rows(x[None]))
 
-    def _snap(self, x: Array) -> Array:
-        x = x + 0.0  # a copy, in which -0.0 is 0.0
-        np.copyto(x, self.lb, where=x <= self._near_lb)
-        np.copyto(x, self.ub, where=x >= self._near_ub)
-        return x
+    def admit_rows(self, points: Array) -> Iterator[Array]:
+        """`admit` for each row. All are tested at once, but mended only when they are wanted."""
+        at_lower, at_upper = points <= self._near_lb, points >= self._near_ub
+        points = points + 0.0  # a copy without -0.0
+        np.copyto(points, self.lb, where=at_lower)
+        np.copyto(points, self.ub, where=at_upper)
+        if not self._limits.size and not self.system.guards:
+            yield from points
+            return
+        safe = (self._excess(points) <= 0).all(axis=1).tolist()
+        for index, x in enumerate(points):
+            if safe[index] and self._is_guarded(x):
+                yield x
+            else:
+                yield self._mend(x, at_lower[index] | at_upper[index])
+
+    def _mend(self, x: Array, at_bound: Mask) -> Array:
+        # A point on a face lacks only its margin, and in a roomy region this is the cheap mend.
+        inward = _INWARD * (self.anchor - x)
+        inward[at_bound] = 0.0
+        if self._is_safe(drawn_in := x + inward):
+            return drawn_in
+        nudged = self._nudge(x)
+        return self._pull_to_anchor(x) if nudged is None else nudged
 
     def _excess(self, x: Array) -> Array:
-        return self._rows.dot(x) + self._rounding.dot(np.abs(x)) - self._limits
+        return x.dot(self._rows.T) + np.abs(x).dot(self._rounding.T) - self._limits
 
     def _is_safe(self, x: Array) -> bool:
-        if self._limits.size and not self._excess(x).max() <= 0:
-            return False
+        return int(
+            np.count_nonzero(self._excess(x) <= 0)
+        ) == self._limits.size and self._is_guarded(x)
+
+    def _is_guarded(self, x: Array) -> bool:
         return not self.system.guards or all(guard(x) for guard in self.system.guards)
 
     def _nudge(self, x: Array) -> Array | None:

@@ -49,7 +49,8 @@ class Space(ABC):
     def reach(self, slack: Array, directions: Array) -> Array:
         """How far one can go along each direction, of length about one, and stay feasible."""
         rates = self.rates(directions)
-        steps = np.full(rates.shape, np.inf)
+        steps = np.empty_like(rates)
+        steps.fill(np.inf)
         np.divide(slack, rates, out=steps, where=rates > _PARALLEL)
         return steps.min(axis=1, initial=np.inf)
 

@@ -58,4 +58,8 @@ class System:
 def one_sided(A: Array, lo: Array, hi: Array) -> tuple[Array, Array, np.ndarray]:
     """lo ≤ A x ≤ hi as C x ≤ d, with the row of A that each row of C came from."""
     above, below = np.flatnonzero(np.isfinite(hi)), np.flatnonzero(np.isfinite(lo))
-    return np.vstack([A[above], -A[below]]), np.r_[hi[above], -lo[below]], np.r_[above, below]
+    return (
+        np.concatenate((A[above], -A[below])),
+        np.concatenate((hi[above], -lo[below])),
+        np.concatenate((above, below)),
+    )

@@ -1,0 +1,38 @@
+"""Run studies, print their tables, and save tables and pictures."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from benchmarks.claims import claims
+from benchmarks.compare import compare, nomad
+from benchmarks.multimodal import multimodal
+from benchmarks.runner import Bench
+
+STUDIES = {study.__name__: study for study in (compare, nomad, claims, multimodal)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("studies", nargs="*", help=f"of {', '.join(STUDIES)} (default: all)")
+    parser.add_argument("--quick", action="store_true", help="every 15th instance, one seed")
+    parser.add_argument("--redo", metavar="PREFIX", help="forget the saved runs of these solvers")
+    parser.add_argument("--workers", type=int, help="processes (default: one for each core)")
+    parser.add_argument("--out", type=Path, default=Path(__file__).with_name("results"))
+    given = parser.parse_args()
+    for name in set(given.studies) - set(STUDIES):
+        parser.error(f"there is no study {name!r}")
+    bench = Bench(given.out / "quick" if given.quick else given.out, given.quick, given.workers)
+    bench.folder.mkdir(parents=True, exist_ok=True)
+    if given.redo is not None:
+        bench.forget(given.redo)
+    for name in given.studies or STUDIES:
+        text = "\n\n".join([f"## {name}", *STUDIES[name](bench)])
+        (bench.folder / f"{name}.md").write_text(text, "utf-8")
+        print(text)
+    print(f"Tables and pictures are in {bench.folder}")
+
+
+if __name__ == "__main__":
+    main()

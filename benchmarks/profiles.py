@@ -1,0 +1,92 @@
+"""From records to evaluations needed, scores, profiles and tables."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from benchmarks.runner import Record
+
+_STYLES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (1, 3)))
+
+
+class Comparison:
+    """Solvers on common instances. The optimum is the best value that any of the runs found."""
+
+    def __init__(self, records: Iterable[Record]) -> None:
+        self.runs: dict[str, dict[str, list[Record]]] = defaultdict(lambda: defaultdict(list))
+        self.best: dict[str, float] = {}
+        for record in records:
+            job = record["job"]
+            self.runs[job.solver][job.instance].append(record)
+            found = record["records"][-1][1] if record["records"] else record["f0"]
+            self.best[job.instance] = min(found, self.best.get(job.instance, np.inf))
+
+    def records(self, solver: str) -> list[Record]:
+        return [record for runs in self.runs[solver].values() for record in runs]
+
+    def where(self, keep: Callable[[Record], bool]) -> Comparison:
+        return Comparison(r for solver in self.runs for r in self.records(solver) if keep(r))
+
+    def costs(self, solver: str, tau: float) -> np.ndarray:
+        """Evaluations to reach f* + τ(f₀ − f*), over n + 1; by instance and seed."""
+
+        def cost(record: Record) -> float:
+            best = self.best[record["job"].instance]
+            target = best + tau * (record["f0"] - best)
+            needed = next((k for k, f in record["records"] if f <= target), np.inf)
+            return needed / (record["n"] + 1)
+
+        return np.array([[cost(r) for r in self.runs[solver][i]] for i in self.best], ndmin=2)
+
+    def score(self, solver: str, taus: Sequence[float]) -> float:
+        """The area under the data profile on a log axis from 1 to 400, in percent."""
+        costs = np.array([self.costs(solver, tau) for tau in taus])
+        return 100 * float(np.clip(1 - np.log(costs) / np.log(400), 0, 1).mean())
+
+    def ratios(self, tau: float) -> dict[str, np.ndarray]:
+        """Each solver's median cost over its seeds, as a multiple of the least on that instance."""
+        costs = {solver: np.median(self.costs(solver, tau), axis=1) for solver in self.runs}
+        least = np.min(list(costs.values()), axis=0)
+        return {s: cost / np.where(np.isfinite(least), least, 1) for s, cost in costs.items()}
+
+    def draw_data(self, axes: Axes, tau: float, title: str) -> None:
+        _draw(axes, {solver: self.costs(solver, tau) for solver in self.runs}, 200)
+        axes.set(title=f"{title}, τ = {tau:g}", xlabel="evaluations / (n + 1)")
+
+    def draw_performance(self, axes: Axes, tau: float, title: str) -> None:
+        _draw(axes, self.ratios(tau), 64)
+        axes.set(title=f"{title}, τ = {tau:g}", xlabel="evaluations / the fewest of any solver")
+
+
+def _draw(axes: Axes, costs: dict[str, np.ndarray], limit: float) -> None:
+    grid = np.geomspace(1, limit, 300)
+    for (solver, cost), style in zip(costs.items(), _STYLES, strict=False):
+        solved = 100 * (cost.reshape(-1, 1) <= grid).mean(axis=0)
+        label = solver.partition("'")[2].removesuffix("']") or solver.partition("[")[0]
+        axes.plot(grid, solved, linestyle=style, label=label)
+    axes.set(xscale="log", xlim=(1, limit), ylim=(0, 100), ylabel="% solved")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize="small", loc="best")
+
+
+def draw_profiles(panels: Sequence[tuple[str, Comparison, float]], path: Path) -> None:
+    """A data profile above a performance profile, for each title, comparison and tolerance."""
+    figure = Figure(figsize=(3.8 * len(panels), 6.4), layout="constrained")
+    grid = figure.subplots(2, len(panels), squeeze=False)
+    for (title, comparison, tau), above, below in zip(panels, *grid, strict=True):
+        comparison.draw_data(above, tau, title)
+        comparison.draw_performance(below, tau, title)
+    figure.savefig(path, dpi=90)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Markdown."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"

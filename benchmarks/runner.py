@@ -1,0 +1,163 @@
+"""Runs solvers on instances, on all cores, and saves each result as it arrives."""
+
+from __future__ import annotations
+
+import json
+import signal
+import time
+import warnings
+import zlib
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from rich.console import Console
+from rich.progress import track
+
+from benchmarks import problems, solvers
+
+ACCEPTED = 1e-8  # a point this near to feasible may count as a solution
+PROMISED = 1e-10  # a point further outside a row than this is an infeasible evaluation
+Record = dict[str, Any]
+
+
+class Job(NamedTuple):
+    solver: str
+    instance: str
+    seed: int = 0
+    per_variable: int = 200  # the budget is this times n + 1
+    seconds: float = 30.0  # of CPU time
+
+
+class _Spent(BaseException):
+    """The run has used its evaluations or its time."""
+
+
+class _Referee:
+    """The objective as a solver sees it. It keeps the true, noise-free record."""
+
+    def __init__(self, job: Job) -> None:
+        self.problem = problems.load(job.instance)
+        self.budget = job.per_variable * (self.problem.x0.size + 1)
+        self.calls, self.outside, self.seconds = 0, 0, 0.0
+        self.records: list[tuple[int, float]] = []
+        self._noise = problems.NOISE * job.instance.startswith("noisy/")
+        self._rng = np.random.default_rng([zlib.crc32(job.instance.encode()), job.seed])
+
+    def __call__(self, x: np.ndarray) -> float:
+        began = time.perf_counter()
+        if self.calls >= self.budget:
+            raise _Spent("budget")
+        self.calls += 1
+        x = np.array(x, dtype=float)
+        bound, row = self.problem.violations(x)
+        self.outside += bool(bound > 0 or row > PROMISED)
+        try:
+            value = self.problem.fun(x)
+        except (ArithmeticError, ValueError):
+            value = np.nan
+        best = self.records[-1][1] if self.records else np.inf
+        if max(bound, row) <= ACCEPTED and -np.inf < value < best:
+            self.records.append((self.calls, value))
+        value *= 1 + self._rng.uniform(-self._noise, self._noise)
+        self.seconds += time.perf_counter() - began
+        return value
+
+
+def run(job: Job) -> Record:
+    def out_of_time(*_: object) -> None:
+        raise _Spent("time")
+
+    referee, solve = _Referee(job), solvers.find(job.solver)
+    problem, result, ended = referee.problem, None, "returned"
+    signal.signal(signal.SIGVTALRM, out_of_time)
+    began = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        try:
+            signal.setitimer(signal.ITIMER_VIRTUAL, job.seconds)
+            result = solve(referee, problem, referee.budget, job.seed)
+        except _Spent as spent:
+            ended = str(spent)
+        except Exception as error:
+            ended = f"crash: {error!r}"
+        finally:
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        own = time.perf_counter() - began - referee.seconds
+        f0 = problem.fun(problem.x0)
+    return {
+        "job": job,
+        "n": problem.x0.size,
+        "equalities": int(np.sum(problem.lo == problem.hi)),
+        "inequalities": int(np.sum(problem.lo != problem.hi)),
+        "f0": f0,
+        "records": referee.records,
+        "calls": referee.calls,
+        "outside": referee.outside,
+        "ended": ended,
+        "own": own / max(referee.calls, 1),
+        "degenerate": result.ndegenerate / result.npoll if "npoll" in (result or ()) else 0.0,
+    }
+
+
+def run_all(jobs: Sequence[Job], workers: int | None) -> Iterable[Record]:
+    if not jobs:
+        return
+    pool = ProcessPoolExecutor(workers)
+    try:
+        futures = [pool.submit(run, job) for job in sorted(jobs, key=lambda job: job.instance)]
+        for done in track(
+            as_completed(futures), "Running", len(jobs), console=Console(stderr=True)
+        ):
+            yield done.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@dataclass
+class Bench:
+    """What a study needs: where results go, and how thorough to be."""
+
+    folder: Path
+    quick: bool = False
+    workers: int | None = None
+
+    @property
+    def seeds(self) -> range:
+        return range(1 if self.quick else 3)
+
+    def instances(self, *suites: str) -> list[str]:
+        return [i for suite in suites for i in problems.SUITES[suite][:: 15 if self.quick else 1]]
+
+    def results(self, jobs: Sequence[Job]) -> list[Record]:
+        """The jobs' records: saved ones, and new ones where the solver is installed."""
+        saved = self._saved()
+        missing = [job for job in jobs if job not in saved and solvers.is_installed(job.solver)]
+        with self._store.open("a") as store:
+            for record in run_all(missing, self.workers):
+                saved[record["job"]] = record
+                print("\n" + json.dumps(record), end="", file=store, flush=True)
+        return [saved[job] for job in jobs if job in saved]
+
+    def forget(self, prefix: str) -> None:
+        kept = [r for job, r in self._saved().items() if not job.solver.startswith(prefix)]
+        self._store.write_text("\n".join(map(json.dumps, kept)))
+
+    @property
+    def _store(self) -> Path:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        (self.folder / "runs.jsonl").touch()
+        return self.folder / "runs.jsonl"
+
+    def _saved(self) -> dict[Job, Record]:
+        saved = {}
+        for line in self._store.read_text().splitlines():
+            try:
+                record = json.loads(line)
+            except ValueError:  # cut short when a run was killed
+                continue
+            record["job"] = Job(*record["job"])
+            saved[record["job"]] = record
+        return saved

@@ -1,0 +1,46 @@
+"""Feasible steps that span the space: the stencil for differences and for a first model."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from conewalk._arrays import Array, norm, row_norms, unit_rows
+from conewalk.geometry._center import analytic_center
+from conewalk.geometry._spaces import Box, Polytope, Space
+
+_INDEPENDENT = 1e-3  # normals closer to dependence than this give nearly parallel rays
+
+
+def spanning_steps(space: Space, z: Array, inside: Array, radius: float) -> Array:
+    """As many independent feasible steps from z as there are dimensions, none beyond `radius`.
+
+    `inside` is any interior point.
+    """
+    slack, n = space.slack(z), space.dimension
+    if isinstance(space, Box):
+        up, down = np.minimum(slack[:n], radius), np.minimum(slack[n:], radius)
+        return np.diag(np.where(up >= down, up, -down))
+    near = np.flatnonzero(slack < radius)
+    normals = space.normals(near)
+    if not near.size:
+        return radius * np.eye(n)
+    if near.size <= n:
+        basis, triangle = np.linalg.qr(normals.T, mode="complete")
+        if np.abs(triangle.diagonal()).min() > _INDEPENDENT:
+            # Each ray of the tangent cone leaves one face and runs along the others.
+            rays = -solve_triangular(triangle[: near.size], basis[:, : near.size].T)
+            return radius * np.vstack([basis[:, near.size :].T, unit_rows(rays)])
+    return radius * _around_center(Polytope(normals, slack[near] / radius), (inside - z) / radius)
+
+
+def _around_center(local: Polytope, inside: Array) -> Array:
+    """At a degenerate vertex or in a thin region: step in, then across the inscribed ellipsoid."""
+    n = local.dimension
+    start = inside / max(norm(inside), 1.0)
+    center, root = analytic_center(local, start, np.zeros(n), (local.h.size + 1) ** -0.5, 1e-2)
+    # With these signs the axes add to the centre's offset, so the steps stay independent.
+    axes = unit_rows(np.linalg.inv(root).T) * np.where(root @ center < 0, -1.0, 1.0)[:, None]
+    room = np.minimum(local.reach(local.slack(center), axes), 1.0)
+    steps = center + room[:, None] * axes
+    return steps / np.maximum(row_norms(steps), 1.0)[:, None]

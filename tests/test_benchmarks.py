@@ -1,0 +1,47 @@
+"""The yardstick itself."""
+
+import numpy as np
+import pytest
+from optiprofiler.problem_libs.s2mpj import s2mpj_load
+
+from benchmarks import problems, runner
+from benchmarks.profiles import Comparison, draw_profiles
+from benchmarks.runner import Bench, Job
+from benchmarks.s2mpj import fast_objective
+from conewalk import minimize
+
+
+@pytest.mark.parametrize("name", ["HS35", "HS62", "PALMER2B"])
+def test_the_fast_objective_agrees_with_s2mpj(name):
+    source = s2mpj_load(name)
+    fun, x = fast_objective(source), source.x0 * 0.9 + 0.01
+    assert fun != source.fun
+    assert fun(x) == pytest.approx(source.fun(x), rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("instance", "optimum"),  # from Hock and Schittkowski's collection
+    [("smooth/HS35", 1 / 9), ("smooth/HS76", -4.681818181), ("smooth/HS118", 664.82045)],
+)
+def test_published_optima(instance, optimum):
+    p = problems.load(instance)
+    assert minimize(p.fun, p.x0, **p.arguments).fun == pytest.approx(optimum, rel=1e-6)
+
+
+def test_the_penalty_is_100_times_the_violation():
+    x = np.array([2.0, 2.0, 1.0])  # HS35 has x1 + x2 + 2 x3 <= 3
+    assert problems.load("kinked/HS35+rows").fun(x) == problems.load("smooth/HS35").fun(x) + 300
+
+
+def test_saved_runs_are_not_repeated_and_scores_follow_their_definition(tmp_path, monkeypatch):
+    jobs = [Job("gss", "smooth/HS35"), Job("SLSQP", "smooth/HS35")]
+    monkeypatch.setattr(runner, "run_all", lambda jobs, workers: map(runner.run, jobs))
+    first = Bench(tmp_path).results(jobs)
+    monkeypatch.setattr(runner, "run", None)
+    assert [r["calls"] for r in Bench(tmp_path).results(jobs)] == [r["calls"] for r in first]
+    assert first[0]["outside"] == 0
+
+    made_up = {"job": jobs[0], "n": 3, "f0": 1.0, "records": [(1, 1.0), (80, 0.0)]}
+    assert Comparison([made_up]).score("gss", [1e-3]) == pytest.approx(50)
+    draw_profiles([("HS35", Comparison(first), 1e-3)], tmp_path / "profile.png")
+    assert (tmp_path / "profile.png").read_bytes().startswith(b"\x89PNG")
