@@ -79,7 +79,6 @@ def _growth(bench: Bench) -> str:
     variants = {
         "dspfd-2": ("dspfd-2", {}),
         "dspfd-0": ("dspfd-0", {}),
-        "gss": ("gss", {}),
         "gss, complete": ("gss", {"complete": True}),
     }
     rows = []
@@ -101,7 +100,7 @@ def _on_equalities(method: str, options: dict, n: int, seed: int) -> int:
     def fun(x: np.ndarray) -> float:
         return weights @ (x - solution) ** 2
 
-    settings = {"target": 1e-3 * fun(x0), "max_evals": 2000 * n, "seed": seed}
+    settings = {"target": 1e-3 * fun(x0), "max_evals": 20_000 * n, "seed": seed}
     result = conewalk.minimize(
         fun, x0, method=method, constraints=rows, options=options, **settings
     )

@@ -98,7 +98,7 @@ def run(job: Job) -> Record:
         "outside": referee.outside,
         "ended": ended,
         "own": own / max(referee.calls, 1),
-        "degenerate": result.ndegenerate / result.npoll if "npoll" in (result or ()) else 0.0,
+        "degenerate": result.ndegenerate / max(result.npoll, 1) if result else 0.0,
     }
 
 

@@ -189,6 +189,17 @@ def test_huge_stand_ins_for_no_bound(method, huge):
     assert run(huge).nfev == run(INF).nfev
 
 
+@pytest.mark.parametrize("factor", [1, 1e-12, 1e12])
+@pytest.mark.parametrize("bounds", [Bounds([1e-9, 1e6], [5e-9, 5e6]), None])
+def test_wild_scales(factor, bounds):
+    units = np.array([1e-9, 1e6])
+    rows = LinearConstraint(1 / units, ub=5)
+    result, _ = solve(
+        "auto", lambda x: factor * squares([3, 4])(x / units), 1.5 * units, bounds, rows
+    )
+    assert result.x / units == pytest.approx([2, 3], abs=1e-5)
+
+
 @pytest.mark.parametrize("failure", [np.nan, INF])
 @pytest.mark.parametrize("x0", [(1.1, 0.1), (1.25, 0.1)])
 def test_failed_evaluations(method, failure, x0):

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dsyevd
 
 Array: TypeAlias = NDArray[Any]  # of floats; NumPy's stubs disagree on which floats they return
 Indices: TypeAlias = NDArray[np.intp]
@@ -16,7 +17,7 @@ EPS = float(np.finfo(float).eps)
 
 def norm(vector: Array) -> float:
     """The Euclidean norm, at a third of the cost of `numpy.linalg.norm` on short vectors."""
-    return float(vector @ vector) ** 0.5
+    return float(vector.dot(vector)) ** 0.5
 
 
 def row_norms(matrix: Array) -> Array:
@@ -27,6 +28,12 @@ def unit_rows(matrix: Array) -> Array:
     """The non-zero rows, scaled to length one."""
     lengths = row_norms(matrix)
     return matrix[lengths > 0] / lengths[lengths > 0, None]
+
+
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """`numpy.linalg.eigh` without its overhead, which dominates on small matrices."""
+    values, vectors, _ = dsyevd(matrix)
+    return values, vectors
 
 
 def as_floats(value: Any, name: str) -> Array:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Generator, Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -44,8 +44,25 @@ class Iteration(NamedTuple):
     step_size: float
 
 
+class Rescale(NamedTuple):
+    """Asks the driver to begin the method again, with the variables in these units."""
+
+    units: Array
+
+
 _Returned = TypeVar("_Returned")
-Steps: TypeAlias = Generator["Offer | Iteration", Outcome, _Returned]
+Steps: TypeAlias = Generator["Offer | Iteration | Rescale", Outcome, _Returned]
+
+
+@dataclass
+class Report:
+    """What a method has found out, for the result."""
+
+    npoll: int = 0
+    ndegenerate: int = 0  # polls whose nearby normals were dependent
+    minima: list[Trial] = field(default_factory=list)  # converged to, best first
+    noise: float = 0.0
+    estimate: Trial | None = None  # under noise: the best point, and its smoothed value
 
 
 @dataclass(frozen=True)
@@ -57,7 +74,7 @@ class Run:
     rng: np.random.Generator
     batch: int  # how many points the driver evaluates at once
     tol: float | None
-    findings: dict[str, Any] = field(default_factory=dict)  # added to the result
+    report: Report = field(default_factory=Report)
 
     @property
     def space(self) -> Space:

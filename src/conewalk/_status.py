@@ -38,3 +38,8 @@ MESSAGES = {
     ),
     Status.ERROR: "Stopped by an error. Mend it, then start again from x.",
 }
+MOVED = "x0 was infeasible, so it was moved to the nearest feasible point."
+NOISY = (
+    "The values are noisy (standard deviation about {:.2g}), so x is the point that looks best "
+    "after smoothing, and fun estimates its true value."
+)

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from conewalk._arrays import Array
-from conewalk._core.gate import Gate
+from conewalk._core.gate import Gate, fingerprint
 from conewalk._core.result import Result
 from conewalk._core.settings import Settings
-from conewalk._protocol import Iteration, Offer, Outcome, Run, Steps, Trial, evaluate
-from conewalk._status import MESSAGES, SUCCESSES, Status
+from conewalk._protocol import Iteration, Offer, Outcome, Rescale, Run, Steps, Trial, evaluate
+from conewalk._status import MESSAGES, MOVED, NOISY, SUCCESSES, Status
 from conewalk.geometry._center import central_point
 from conewalk.geometry._frame import Frame
 from conewalk.geometry._presolve import presolve, typical_sizes
@@ -51,7 +51,8 @@ class Driver:
         self.owed: dict[bytes, Array] = {}
         self._batch: dict[bytes, Array] = {}
         self._told: dict[bytes, float] = {}
-        self._begin(self.start)
+        self._rounds = self._drive(self._begin(frame, self.start))
+        self._advance()
 
     def tell(self, key: bytes, value: float) -> None:
         """Take the value of an owed point."""
@@ -67,7 +68,7 @@ class Driver:
         self.status, self.owed = status, {}
 
     def result(self) -> Result:
-        gate = self.gate
+        gate, report = self.gate, self._run.report
         pending = [(x, self._told[key]) for key, x in self._batch.items() if key in self._told]
         result = self.state()
         for x, value in pending:
@@ -75,21 +76,40 @@ class Driver:
             result.nfail += not math.isfinite(value)
             if math.isfinite(value) and not value >= result.fun:
                 result.x, result.fun = x.copy(), value
-        status = self.status
-        if math.isnan(result.fun) and status in (Status.CONVERGED, Status.MAX_EVALS):
-            status = Status.ALL_FAILED
-        moved = " x0 was infeasible, so it was moved to the nearest feasible point." * self._moved
+        notes = [MOVED] * self._moved
+        if report.estimate and self.status != Status.TARGET_REACHED:
+            result.x, result.fun = gate.point(report.estimate.z), report.estimate.f
+            notes.append(NOISY.format(report.noise))
+        status = self._final_status(result.fun)
         result.update(
-            self._run.findings,
             status=status,
             success=status in SUCCESSES,
-            message=MESSAGES[status] + moved,
+            message=" ".join([MESSAGES[status], *notes]),
             active=self.system.active(result.x),
             start_moved=self._moved,
             history=gate.history(pending),
             method=self.settings.name,
+            noise=report.noise,
+            minima=[(gate.point(minimum.z), minimum.f) for minimum in report.minima],
+            npoll=report.npoll,
+            ndegenerate=report.ndegenerate,
         )
         return result
+
+    def _final_status(self, fun: float) -> Status:
+        if self.status not in (Status.CONVERGED, Status.MAX_EVALS, Status.MAX_TIME):
+            return self.status
+        if math.isnan(fun):
+            return Status.ALL_FAILED
+        # A budget that ends during a restart takes nothing from a minimum already converged to.
+        minima = self._run.report.minima
+        if minima and fun >= minima[0].f - 1e-9 * abs(fun) - 1e-12 * self._gained():
+            return Status.CONVERGED
+        return self.status
+
+    def _gained(self) -> float:
+        first = self.gate.seen.get(fingerprint(self.start), math.inf)
+        return first - self.gate.best_f if first < math.inf else 0.0
 
     def state(self) -> Result:
         """The part of the result that is cheap enough to give after every iteration."""
@@ -103,13 +123,13 @@ class Driver:
             step_size=self.step_size,
         )
 
-    def _begin(self, x: Array) -> None:
-        settings, frame = self.settings, self.gate.frame
+    def _begin(self, frame: Frame, x: Array) -> Steps[Status]:
+        """The method, from its first step."""
+        settings = self.settings
         rng = np.random.default_rng(settings.seed)
-        self._run = Run(frame, self.gate.coordinates(x), rng, settings.batch, settings.tol)
+        self._run = Run(frame, self.gate.enter(frame, x), rng, settings.batch, settings.tol)
         steps = settings.method.steps if frame.space.dimension else _only_point
-        self._rounds = self._drive(steps(self._run, settings.options))
-        self._advance()
+        return steps(self._run, settings.options)
 
     def _commit(self) -> None:
         """Record in the order asked, so that nothing depends on which value came first."""
@@ -140,6 +160,12 @@ class Driver:
             if isinstance(message, Iteration):
                 idle, nfev = (idle + 1) * (nfev == self.gate.nfev), self.gate.nfev
                 reply = self._end_iteration(message.step_size)
+            elif isinstance(message, Rescale):
+                x = self.gate.point(self._run.start)
+                method, reply = (
+                    self._begin(Frame(self.gate.frame.region, message.units, x), x),
+                    None,
+                )
             else:
                 reply = yield from self._serve(message)
             if isinstance(reply, Status):

@@ -36,11 +36,22 @@ class Gate:
         self._values = array("d")
         self._points: deque[Array] = deque(maxlen=max(1, HISTORY_BYTES // start.nbytes))
 
-    def coordinates(self, x: Array) -> Array:
-        """The method's coordinates of a feasible x. Offering them gives x back, to the last bit."""
-        z = self.frame.reduce(x)
-        self._exact[z.tobytes()] = x
+    def enter(self, frame: Frame, start: Array) -> Array:
+        """Work in this frame from now on. Offering the result gives `start`, to the last bit."""
+        z = frame.reduce(start)
+        self.frame, self._exact = frame, {z.tobytes(): start}
         return z
+
+    def point(self, z: Array) -> Array:
+        """The point that was evaluated for z."""
+        x = next(self.admit([z[None]]))[1]
+        assert x is not None
+        if fingerprint(x) not in self.seen and self._points:  # rounded otherwise in a larger block
+            points = np.array(self._points)
+            distances = np.abs((points - x) / self.frame.units).max(axis=1)
+            if distances.min() < 1e-12 * (1 + np.abs(z).max()):
+                return points[distances.argmin()]
+        return x.copy()
 
     def admit(self, blocks: Iterable[Array]) -> Iterator[tuple[Array, Array | None, bytes]]:
         """For each of a method's points: itself, the user's point, and that one's fingerprint.

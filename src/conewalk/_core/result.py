@@ -45,6 +45,7 @@ class Result(OptimizeResult):
     ----------
     x, fun
         The best point evaluated, and its value. If no evaluation succeeded: the start, and NaN.
+        If `noise` is not zero: the point that looks best after smoothing, and its smoothed value.
     success : bool
     status : Status
     message : str
@@ -59,6 +60,12 @@ class Result(OptimizeResult):
         Whether x0 was infeasible, so that the run began at its projection.
     history : History
     method : str
+    noise : float
+        The standard deviation of the values near x, if `auto` found or was told of noise; else 0.
+    minima : list of (x, fun)
+        The distinct minima that `auto` converged to, best first.
+    npoll, ndegenerate : int
+        Polls, and those among them whose nearby constraints were linearly dependent.
     """
 
     def __repr__(self) -> str:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from conewalk._methods.auto import AutoOptions, auto
 from conewalk._methods.dspfd import DspfdOptions, dspfd_0, dspfd_1, dspfd_2
 from conewalk._methods.full_low import FullEvalOptions, FullLowOptions, full_eval, full_low
 from conewalk._methods.gss import GssOptions, gss
@@ -26,7 +27,7 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "auto": Method(gss, GssOptions),
+    "auto": Method(auto, AutoOptions, scaled=True, max_dimension=_DENSE),
     "gss": Method(gss, GssOptions),
     "dspfd-0": Method(dspfd_0, DspfdOptions),
     "dspfd-1": Method(dspfd_1, DspfdOptions),

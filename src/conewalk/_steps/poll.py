@@ -53,8 +53,8 @@ class Poll:
         """The best point polled. Unless `complete`, polling ends at a value below `target`."""
         slack = run.space.slack(center.z)
         cone = run.space.cone(slack, min(step, self.max_radius), run.rng)
-        run.findings["npoll"] = run.findings.get("npoll", 0) + 1
-        run.findings["ndegenerate"] = run.findings.get("ndegenerate", 0) + cone.degenerate
+        run.report.npoll += 1
+        run.report.ndegenerate += cone.degenerate
         blocks: Iterable[Array] = self._points(run, center.z, slack, step, cone)
         if not cone.complete:
             blocks = [np.zeros((0, center.z.size)), *blocks]

@@ -48,7 +48,7 @@ class Bfgs:
         if step is None:
             self.reset()
             step = space.project(z - gradient, z) - z
-        return space.cut(slack + 1e-11 * unit, step)
+        return space.trim(z, step, slack)
 
 
 def backtrack(

@@ -22,7 +22,8 @@ class Frame:
         self.region = region
         free = region.free
         self._free = slice(None) if free.all() else np.flatnonzero(free)
-        self._units = np.ones(int(free.sum())) if units is None else units[free]
+        self.units = np.ones(free.size) if units is None else units
+        self._units = self.units[free]
         self._basis = region.basis
         self._origin = np.where(free, 0.0, region.lb)
         if region.basis is not None:

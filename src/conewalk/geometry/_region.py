@@ -88,7 +88,7 @@ class Region:
         if not self._limits.size and not self.system.guards:
             yield from points
             return
-        safe = (self._excess(points) <= 0).all(axis=1).tolist()
+        safe = (self._excess(points).max(axis=1, initial=0.0) <= 0).tolist()
         for index, x in enumerate(points):
             if safe[index] and self._is_guarded(x):
                 yield x

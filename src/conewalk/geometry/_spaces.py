@@ -61,6 +61,13 @@ class Space(ABC):
             return step
         return step * min(1.0, float(self.reach(slack, step[None] / length)[0]) / length)
 
+    def trim(self, z: Array, step: Array, slack: Array | None = None) -> Array:
+        """A step from z that a solver found, without the error by which it may leave the set."""
+        slack = self.slack(z) if slack is None else slack
+        if (self.rates(step[None])[0] - slack).max(initial=0.0) <= 1e-13 * (1 + norm(step)):
+            return step
+        return self.project(z + step, z) - z
+
     def minimize_quadratic(
         self, H: Array, g: Array, slack: Array, unit: float, reach: float = np.inf
     ) -> Array | None:

@@ -1,0 +1,108 @@
+"""The default method: a local search, and restarts in other basins."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from conewalk._arrays import norm, row_norms
+from conewalk._methods.auto.choice import MODEL_LIMIT, LocalSearch
+from conewalk._methods.auto.units import better_units
+from conewalk._methods.options import require
+from conewalk._protocol import Rescale, Run, Steps, Trial, evaluate
+from conewalk._status import Status
+from conewalk._steps.start import first_value
+from conewalk.geometry._sampling import Sampler
+
+_FUTILE_RESTARTS = 2
+_DRAWS = 3  # a restart begins at the one of this many random points that is furthest from the rest
+_SAME_MINIMUM = 0.02  # in scaled variables
+_PROMISING = 0.01  # of the depth of the best minimum
+
+
+@dataclass(frozen=True)
+class AutoOptions:
+    initial_step: float = 1.5  # in units of each variable's typical size
+    noise: float | None = None  # a standard deviation; None: find out
+    restarts: Any = None  # how many; True: until the budget ends; None: while they pay
+
+    def __post_init__(self) -> None:
+        require(0 < self.initial_step < np.inf, "initial_step", "positive and finite")
+        require(self.noise is None or 0 <= self.noise < np.inf, "noise", "zero or positive")
+        count = self.restarts
+        valid = count is None or (isinstance(count, numbers.Integral) and int(count) >= 0)
+        require(valid, "restarts", "None, True, or a whole number that is not negative")
+
+
+def auto(run: Run, options: AutoOptions) -> Steps[Status]:
+    start = yield from first_value(run)
+    if start.f == np.inf:
+        return Status.ALL_FAILED
+    if (units := (yield from better_units(run, start))) is not None:
+        yield Rescale(units)
+    basins = _Basins(run, options, start)
+    yield from basins.settle(basins.search_from(start))
+    if options.restarts is None:
+        futile = 0 if run.space.dimension <= MODEL_LIMIT else _FUTILE_RESTARTS
+        while futile < _FUTILE_RESTARTS:
+            futile = 0 if (yield from basins.restart(thorough=False)) else futile + 1
+    else:
+        left = math.inf if options.restarts is True else options.restarts
+        while (left := left - 1) >= 0:
+            yield from basins.restart(thorough=True)
+    return Status.CONVERGED
+
+
+class _Basins:
+    """The distinct minima found so far, best first."""
+
+    def __init__(self, run: Run, options: AutoOptions, start: Trial) -> None:
+        self.run, self.options, self.start = run, options, start
+        self.minima: list[Trial] = []
+        self._visited = [start.z]
+        self._noise = 0.0
+        self._sampler: Sampler | None = None
+
+    def search_from(self, start: Trial) -> LocalSearch:
+        options = self.options
+        return LocalSearch(self.run, start, options.initial_step, options.noise, self._estimate)
+
+    def settle(self, search: LocalSearch) -> Steps[None]:
+        found = yield from search.converge()
+        self._visited.append(found.z)
+        ranked = sorted([*self.minima, found], key=lambda minimum: minimum.f)
+        self.minima = [m for k, m in enumerate(ranked) if not _is_among(m, ranked[:k])]
+        self.run.report.minima = self.minima
+
+    def restart(self, thorough: bool) -> Steps[bool]:
+        """Search from a point far from all before. Returns whether it found a better minimum."""
+        run, best = self.run, self.minima[0]
+        self._sampler = self._sampler or Sampler(run.frame, run.start, 3.0 if thorough else 1.0)
+        draws = self._sampler.draw(_DRAWS, run.rng)
+        remoteness = np.min([row_norms(draws - z) for z in self._visited], axis=0)
+        start = yield from evaluate(draws[remoteness.argmax()])
+        self._visited.append(start.z)
+        if start.f == np.inf:
+            return False
+        search, depth = self.search_from(start), self.start.f - best.f
+        rough = yield from search.glance()
+        margin = 1e-6 * depth + 3 * self._noise
+        if rough.f >= best.f - margin:
+            promising = thorough or rough.f < best.f + _PROMISING * (start.f - best.f)
+            if not promising or _is_among(rough, self.minima):
+                return False
+        yield from self.settle(search)
+        return self.minima[0].f < best.f - margin
+
+    def _estimate(self, estimate: Trial, noise: float) -> None:
+        if not self.minima or estimate.f < self.minima[0].f:
+            self._noise = self.run.report.noise = noise
+        self.run.report.estimate = min([*self.minima[:1], estimate], key=lambda trial: trial.f)
+
+
+def _is_among(point: Trial, minima: list[Trial]) -> bool:
+    return any(norm(point.z - m.z) < _SAME_MINIMUM * max(1.0, norm(m.z)) for m in minima)

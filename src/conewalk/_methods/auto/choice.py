@@ -1,0 +1,139 @@
+"""One local search: which kind of step to take next, and when to stop."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from conewalk._arrays import Array, eigen
+from conewalk._methods.auto.gradient_phase import GradientPhase
+from conewalk._methods.auto.model_phase import Ending, ModelPhase
+from conewalk._methods.auto.noisy_phase import NoisyPhase, measure_noise
+from conewalk._methods.auto.region import TrustRegion
+from conewalk._methods.direct_search import Walk
+from conewalk._methods.lambda_pss import LambdaPssOptions
+from conewalk._protocol import Run, Steps, Trial
+
+MODEL_LIMIT = 100  # above this dimension a model step costs more than it saves
+_SMALL = 30  # up to this dimension models do all the work that they can
+_OPENING = 6  # times n: what they get in between, before gradients take over
+_LONG = 60  # times n + 1: a model phase this long is crawling, and gradients get a turn
+_FINEST = 1e-4  # the resolution from which gradients and polls finish more cheaply
+_GLANCE = 0.02  # the resolution at which a basin can be judged
+_NEGLIGIBLE = 1e-10  # of the objective's scale: the least gain that keeps a phase going
+
+
+class LocalSearch:
+    """Models while they pay, gradients at kinks and in many variables, and polls to finish."""
+
+    def __init__(
+        self,
+        run: Run,
+        start: Trial,
+        radius: float,
+        noise: float | None,
+        report: Callable[[Trial, float], None],
+    ) -> None:
+        self.run, self.best, self.noise = run, start, noise
+        self._start, self._radius, self._report = start, radius, report
+        self._stated = noise is not None
+        self._tol = 1e-6 if run.tol is None else run.tol
+        self._n = run.space.dimension
+        self._models: ModelPhase | None = None
+
+    def glance(self) -> Steps[Trial]:
+        """A rough search: enough to tell which basin this is, and about how deep."""
+        if models := (yield from self._model_phase()):
+            yield from models.run(_GLANCE, 10 * (self._n + 1), watch_kinks=False)
+            self.best = models.region.center
+        return self.best
+
+    def converge(self) -> Steps[Trial]:
+        """Search until a poll fails at the smallest step, or noise hides any further gain."""
+        watch_kinks = True
+        while True:
+            before, ending = self.best.f, Ending.SLOW
+            if models := (yield from self._model_phase()):
+                allowance = _LONG * (self._n + 1) if self._n <= _SMALL else _OPENING * self._n
+                ending = yield from models.run(max(_FINEST, self._tol), allowance, watch_kinks)
+                self.best = models.region.center
+            if (yield from self._is_noisy()):
+                return (yield from self._regress())
+            gradients = self._gradient_phase(ending)
+            self.best = yield from gradients.descend(self._tol, self._negligible())
+            if models:
+                models.region.add(self.best)
+                models.region.move_to_best([self.best])
+                if ending is Ending.KINKED and gradients.kinks_found <= 1:
+                    watch_kinks = False  # a false alarm, so the models go on
+                    continue
+                if (
+                    ending is Ending.SLOW
+                    and before - self.best.f > self._negligible()
+                    and self._n <= _SMALL
+                ):
+                    continue
+            if (yield from self._poll(may_yield=before - self.best.f > self._negligible())):
+                return self.best
+            self._models = None
+
+    def _model_phase(self) -> Steps[ModelPhase | None]:
+        if self._models is None and self._n <= MODEL_LIMIT:
+            region = TrustRegion(self.run, self.best, self._radius)
+            yield from region.span()
+            self._models = ModelPhase(region)
+        return self._models
+
+    def _gradient_phase(self, ending: Ending) -> GradientPhase:
+        if self._models is None:
+            return GradientPhase(self.run, self.best, self._radius, None, kinked=False)
+        region, kinked = self._models.region, ending is Ending.KINKED
+        hessian = _definite(region.hessian) if ending is Ending.RESOLVED else None
+        return GradientPhase(self.run, self.best, 3 * region.radius, hessian, kinked)
+
+    def _is_noisy(self) -> Steps[bool]:
+        if self.noise is None and self._models:
+            region = self._models.region
+            spread = float(np.abs(region.model.values - self.best.f).mean())
+            self.noise = yield from measure_noise(region, 1)
+            if self.noise > 1e-5 * spread + 1e-11 * abs(self.best.f):
+                self.noise = yield from measure_noise(region, 3)
+            else:
+                self.noise = 0.0
+        return bool(self.noise and self._models)
+
+    def _regress(self) -> Steps[Trial]:
+        assert self._models and self.noise
+        phase = NoisyPhase(self._models.region, self.noise, self._stated, self._report)
+        self.best = yield from phase.run(self._tol)
+        self.noise = phase.noise
+        return self.best
+
+    def _poll(self, may_yield: bool) -> Steps[bool]:
+        """The safeguard. Returns False if it finds a way on that faster steps should follow."""
+        step = max(self._tol, 1e-9)
+        options = LambdaPssOptions(
+            initial_step=step, forcing=self._scale(), max_forcing=np.inf, corner_remedy=True
+        )
+        walk = Walk(self.run, options, options.poll(), self.best)
+        while not walk.converged and not (may_yield and walk.step > 100 * step):
+            yield from walk.iterate()
+        self.best, self._radius = walk.current, max(100 * walk.step, 0.01)
+        return walk.converged
+
+    def _scale(self) -> float:
+        """The size of the objective's variation, so that its units do not matter."""
+        gained = self._start.f - self.best.f
+        return min(gained, abs(self.best.f) + 1e-6 * gained) or abs(self.best.f)
+
+    def _negligible(self) -> float:
+        return _NEGLIGIBLE * self._scale()
+
+
+def _definite(hessian: Array) -> Array | None:
+    curvatures, axes = eigen(hessian)
+    sizes = np.abs(curvatures)
+    if not 0 < sizes.max() < np.inf:
+        return None
+    return (axes * np.maximum(sizes, 1e-8 * sizes.max())).dot(axes.T)
