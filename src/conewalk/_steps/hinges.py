@@ -17,6 +17,7 @@ from conewalk.geometry._linear import solve_qp
 from conewalk.geometry._spaces import Space
 
 _SAME_KINK = 0.3  # a jump this near to a known one corrects it instead of adding another
+_TURNED = 3e-3
 _UNSURE = 1e-4  # of the distance travelled: how well a kink's place stays known
 
 
@@ -25,6 +26,7 @@ class Hinges:
         self.center, self.gradient = center, gradient
         self.jumps, self.levels = np.zeros((0, center.size)), np.zeros(0)
         self.ages = np.zeros(0)  # the distance travelled since each was measured
+        self.turns = 0  # how often a known kink was found to have turned
         self.base = at  # where the gradient was measured, and the smooth part's value there
         self._sides = np.zeros(0)  # 1 where that point was on a hinge's rising side
 
@@ -65,6 +67,7 @@ class Hinges:
         level += jump.dot(self.center - at.z)
         if flips.any() and norm(jump) < _SAME_KINK * row_norms(self.jumps[flips != 0]).min():
             shares = flips / flips.dot(flips)
+            self.turns += norm(jump) > _TURNED * row_norms(self.jumps[flips != 0]).min()
             self.jumps, self.levels = (
                 self.jumps + np.outer(shares, jump),
                 self.levels + shares * level,

@@ -7,21 +7,24 @@ import numpy as np
 from conewalk._arrays import norm
 from conewalk._protocol import Offer, Run, Steps, Trial
 
-_NEIGHBOUR = 1e-9  # a step too short to change a smooth function
 
+def scatter(run: Run, center: Trial, count: int, spacing: float, degree: int) -> Steps[float]:
+    """How far `count` more values along a short line scatter about a polynomial: their deviation.
 
-def repeat_nearby(run: Run, center: Trial, count: int) -> Steps[list[Trial]]:
-    """Successful evaluations at all but the same point, since a true repeat is never made."""
-    z, space = center.z, run.space
-    size = _NEIGHBOUR * max(1.0, float(np.abs(z).max()))
+    The points must differ, since the gate never evaluates a point twice.
+    """
+    z, space, length = center.z, run.space, count * spacing
     inward = run.frame.inside - z
-    inward *= min(1.0, size / max(norm(inward), 1e-300))
-    points = []
-    for _ in range(count):
-        near = z + run.rng.uniform(0.1, 1) * inward
-        points.append(near + space.cut(space.slack(near), size * run.rng.standard_normal(z.size)))
-    values = (yield Offer([np.array(points)])).values
-    return [Trial(z, f) for z, f in zip(points, values, strict=True) if f < np.inf]
+    inward *= min(1.0, length / max(norm(inward), 1e-300)) / 2
+    aside = run.rng.standard_normal(z.size)
+    line = inward + space.cut(space.slack(z + inward), aside * (length / 2 / norm(aside)))
+    shares = np.arange(count + 1) / count
+    values = np.array([center.f, *(yield Offer([z + shares[1:, None] * line])).values]) - center.f
+    known = np.isfinite(values)
+    if (freedom := known.sum() - degree - 1) < 1:
+        return 0.0
+    trend = np.polyval(np.polyfit(shares[known], values[known], degree), shares[known])
+    return norm(values[known] - trend) / freedom**0.5
 
 
 def looks_kinked(start: Trial, end: Trial, error: float) -> Steps[bool]:

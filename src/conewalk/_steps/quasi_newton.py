@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from conewalk._arrays import Array, norm
-from conewalk._protocol import Offer, Run, Steps, Trial
+from conewalk._protocol import Offer, Run, Steps, Trial, evaluate
 from conewalk.geometry._spaces import Space
 
 
@@ -67,3 +67,13 @@ def backtrack(
                 return Trial(z, f), backtracks
             backtracks += 1
     return None, backtracks
+
+
+def extend(run: Run, origin: Array, reached: Trial) -> Steps[Trial]:
+    """Double a step for as long as that gains. At kinks BFGS needs this to recover its stride."""
+    for _ in range(20):
+        z = reached.z + run.space.cut(run.space.slack(reached.z), reached.z - origin)
+        if not (further := (yield from evaluate(z))).f < reached.f:
+            break
+        reached = further
+    return reached

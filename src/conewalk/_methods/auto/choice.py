@@ -9,18 +9,21 @@ import numpy as np
 from conewalk._arrays import Array, eigen
 from conewalk._methods.auto.gradient_phase import GradientPhase
 from conewalk._methods.auto.model_phase import Ending, ModelPhase
-from conewalk._methods.auto.noisy_phase import NoisyPhase, measure_noise
+from conewalk._methods.auto.noisy_phase import NoisyPhase, detect_noise
 from conewalk._methods.auto.region import TrustRegion
 from conewalk._methods.direct_search import Walk
 from conewalk._methods.lambda_pss import LambdaPssOptions
 from conewalk._protocol import Run, Steps, Trial
 
 MODEL_LIMIT = 100  # above this dimension a model step costs more than it saves
+_USEH = 0
 _SMALL = 30  # up to this dimension models do all the work that they can
 _OPENING = 6  # times n: what they get in between, before gradients take over
 _LONG = 60  # times n + 1: a model phase this long is crawling, and gradients get a turn
 _FINEST = 1e-4  # the resolution from which gradients and polls finish more cheaply
+_NOISE_CHECK = 0.31  # the resolution at which to test for noise, before it misleads the model
 _GLANCE = 0.02  # the resolution at which a basin can be judged
+_GLANCE_LENGTH = 10  # times n + 1
 _NEGLIGIBLE = 1e-10  # of the objective's scale: the least gain that keeps a phase going
 
 
@@ -40,12 +43,13 @@ class LocalSearch:
         self._stated = noise is not None
         self._tol = 1e-6 if run.tol is None else run.tol
         self._n = run.space.dimension
+        self._small = self._n <= _SMALL
         self._models: ModelPhase | None = None
 
     def glance(self) -> Steps[Trial]:
         """A rough search: enough to tell which basin this is, and about how deep."""
         if models := (yield from self._model_phase()):
-            yield from models.run(_GLANCE, 10 * (self._n + 1), watch_kinks=False)
+            yield from models.run(_GLANCE, _GLANCE_LENGTH * (self._n + 1), watch_kinks=False)
             self.best = models.region.center
         return self.best
 
@@ -53,30 +57,38 @@ class LocalSearch:
         """Search until a poll fails at the smallest step, or noise hides any further gain."""
         watch_kinks = True
         while True:
-            before, ending = self.best.f, Ending.SLOW
-            if models := (yield from self._model_phase()):
-                allowance = _LONG * (self._n + 1) if self._n <= _SMALL else _OPENING * self._n
-                ending = yield from models.run(max(_FINEST, self._tol), allowance, watch_kinks)
-                self.best = models.region.center
-            if (yield from self._is_noisy()):
-                return (yield from self._regress())
+            before = self.best.f
+            ending = yield from self._follow_models(watch_kinks)
+            if self.noise and self._models:
+                return (yield from self._regress(self._models.region, self.noise))
             gradients = self._gradient_phase(ending)
             self.best = yield from gradients.descend(self._tol, self._negligible())
-            if models:
-                models.region.add(self.best)
-                models.region.move_to_best([self.best])
-                if ending is Ending.KINKED and gradients.kinks_found <= 1:
-                    watch_kinks = False  # a false alarm, so the models go on
-                    continue
-                if (
-                    ending is Ending.SLOW
-                    and before - self.best.f > self._negligible()
-                    and self._n <= _SMALL
-                ):
-                    continue
-            if (yield from self._poll(may_yield=before - self.best.f > self._negligible())):
+            gained = before - self.best.f > self._negligible()
+            false_alarm = ending is Ending.KINKED and gradients.kinks_found <= 1
+            if self._models and (false_alarm or (ending is Ending.SLOW and gained and self._small)):
+                watch_kinks &= not false_alarm
+                self._models.region.add(self.best)
+                self._models.region.move_to_best([self.best])
+            elif (yield from self._poll(may_yield=gained)):
                 return self.best
-            self._models = None
+            else:
+                self._models = None
+
+    def _follow_models(self, watch_kinks: bool) -> Steps[Ending]:
+        """Model steps, with a test for noise early on and another when they end."""
+        ending = Ending.SLOW
+        if models := (yield from self._model_phase()):
+            allowance = _LONG * (self._n + 1) if self._small else _OPENING * self._n
+            last = models.region.evaluations + allowance
+            stops = [_NOISE_CHECK] * (models.resolution > _NOISE_CHECK) + [_FINEST]
+            for finest in stops:
+                ending = yield from models.run(max(finest, self._tol), last, watch_kinks)
+                self.best = models.region.center
+                if not self._stated:
+                    self.noise = yield from detect_noise(models.region, ending is Ending.KINKED)
+                if self.noise or ending is not Ending.RESOLVED:
+                    break
+        return ending
 
     def _model_phase(self) -> Steps[ModelPhase | None]:
         if self._models is None and self._n <= MODEL_LIMIT:
@@ -89,23 +101,11 @@ class LocalSearch:
         if self._models is None:
             return GradientPhase(self.run, self.best, self._radius, None, kinked=False)
         region, kinked = self._models.region, ending is Ending.KINKED
-        hessian = _definite(region.hessian) if ending is Ending.RESOLVED else None
+        hessian = _definite(region.hessian) if ending is Ending.RESOLVED or (_USEH and not kinked) else None
         return GradientPhase(self.run, self.best, 3 * region.radius, hessian, kinked)
 
-    def _is_noisy(self) -> Steps[bool]:
-        if self.noise is None and self._models:
-            region = self._models.region
-            spread = float(np.abs(region.model.values - self.best.f).mean())
-            self.noise = yield from measure_noise(region, 1)
-            if self.noise > 1e-5 * spread + 1e-11 * abs(self.best.f):
-                self.noise = yield from measure_noise(region, 3)
-            else:
-                self.noise = 0.0
-        return bool(self.noise and self._models)
-
-    def _regress(self) -> Steps[Trial]:
-        assert self._models and self.noise
-        phase = NoisyPhase(self._models.region, self.noise, self._stated, self._report)
+    def _regress(self, region: TrustRegion, noise: float) -> Steps[Trial]:
+        phase = NoisyPhase(region, noise, self._stated, self._report)
         self.best = yield from phase.run(self._tol)
         self.noise = phase.noise
         return self.best

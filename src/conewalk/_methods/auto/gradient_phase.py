@@ -9,12 +9,13 @@ from conewalk._protocol import Iteration, Run, Steps, Trial, evaluate
 from conewalk._steps.differences import difference_gradient
 from conewalk._steps.hinges import Hinges
 from conewalk._steps.kink_search import Found, kink_search
-from conewalk._steps.quasi_newton import bfgs_update
+from conewalk._steps.quasi_newton import Bfgs, backtrack, bfgs_update, extend
 
 _OFFSET = 1e-6  # differences taken on a kink mix its two sides, so they are taken this far off
 _DAMPING = 0.1  # Powell's: one update keeps at least this share of the curvature along the step
 _SMOOTH = 0.1  # the error of the trapezoid rule beyond which a step has crossed a kink
 _WEAK = 0.1  # a jump below this share of the slope is no kink
+_CURVED = 1  # turns of known kinks after which they are taken to be curved
 _SETBACKS = 3  # steps that gain nothing before the hinges are doubted; fresh starts before it ends
 
 
@@ -23,7 +24,7 @@ class GradientPhase:
         self, run: Run, start: Trial, first_step: float, hessian: Array | None, kinked: bool
     ) -> None:
         self.run, self.center, self.kinked = run, start, kinked
-        self.kinks_found = 0
+        self.kinks_found = self._turns = 0
         self._first_step, self._sized = first_step, False
         self._hessian = np.zeros((0, 0)) if hessian is None else hessian
 
@@ -37,15 +38,19 @@ class GradientPhase:
             if not self._hessian.size:
                 size = max(norm(measured[1]), 1e-100) / self._first_step
                 self._hessian = size * np.eye(self.center.z.size)
-            if (yield from self._follow(Hinges(self.center.z, *measured), tol, negligible)):
+            hinges = Hinges(self.center.z, *measured)
+            if (yield from self._follow(hinges, tol, negligible)):
                 break
+            self._turns += hinges.turns
+            if self._turns >= _CURVED:
+                yield from self._plain_bfgs(tol, negligible)
             setbacks = 0 if before - self.center.f > negligible else setbacks + 1
         return self.center
 
     def _follow(self, hinges: Hinges, tol: float, negligible: float) -> Steps[bool]:
         """Step until the model has nothing to offer. Returns whether it can be believed."""
         n, futile = self.center.z.size, 0
-        while hinges.levels.size <= 2 * n + 2:
+        while hinges.levels.size <= 2 * n + 2 and self._turns + hinges.turns < _CURVED:
             stale = hinges.ages.max(initial=0.0) > 100 * _OFFSET
             if futile > _SETBACKS + (0 if stale else n * self.kinked):
                 return not stale
@@ -65,6 +70,26 @@ class GradientPhase:
                 return False
             hinges.move(found.best.z)
         return False
+
+    def _plain_bfgs(self, tol: float, negligible: float) -> Steps[None]:
+        """Hinges are flat. On curved kinks BFGS does better by taking them for steep curvature."""
+        bfgs = Bfgs(self.center.z.size, min_curvature=1e-10)
+        self._turns, futile = 0, 0
+        while futile < _SETBACKS and (measured := (yield from self._gradient(self.center.z))):
+            at, gradient = measured
+            if bfgs.is_identity:
+                bfgs.hessian = np.eye(at.z.size) * (norm(gradient) / self._first_step)
+            bfgs.observe(at.z, gradient)
+            direction = bfgs.direction(self.run.space, at.z, gradient)
+            slope, shortest = 1e-4 * gradient.dot(direction), 0.1 * tol / (norm(direction) + 1e-300)
+            moved, backtracks = yield from backtrack(self.run, at, direction, slope, 0.5, shortest)
+            if moved and not backtracks:
+                moved = yield from extend(self.run, at.z, moved)
+            yield Iteration(norm(direction))
+            if moved is None:
+                return
+            futile = 0 if self.center.f - moved.f > negligible else futile + 1
+            self.center = min(self.center, moved, key=lambda trial: trial.f)
 
     def _search(self, hinges: Hinges, direction: Array) -> Steps[Found]:
         space, length = self.run.space, norm(direction)

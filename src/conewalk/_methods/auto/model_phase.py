@@ -30,24 +30,24 @@ class ModelPhase:
         self.region, self.resolution = region, region.radius
         self._miss: tuple[Trial, Trial, float] | None = None
         self._least_surprise = np.inf
+        self._doubtful = self._stuck = False
 
-    def run(self, finest: float, allowance: float, watch_kinks: bool) -> Steps[Ending]:
+    def run(self, finest: float, last: int, watch_kinks: bool) -> Steps[Ending]:
+        """Go on until the resolution `finest` is exhausted, or the region has `last` points."""
         region = self.region
-        last = region.evaluations + allowance
-        doubtful = stuck = False
         while region.evaluations < last:
             region.fit()
-            if doubtful and (yield from self._repair()):
-                doubtful = False
+            if self._doubtful and (yield from self._repair()):
+                self._doubtful = False
                 continue
-            if stuck and doubtful:
+            if self._doubtful and self._stuck:
                 if self.resolution <= finest:
                     return Ending.RESOLVED
                 region.radius = self.resolution / 2
                 self.resolution *= _REFINE
                 if watch_kinks and (yield from self._is_rough()):
                     return Ending.KINKED
-            doubtful, stuck = yield from self._step()
+            self._doubtful, self._stuck = yield from self._step()
             yield Iteration(region.radius)
         return Ending.SLOW
 

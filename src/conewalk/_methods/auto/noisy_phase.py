@@ -9,22 +9,39 @@ import numpy as np
 from conewalk._arrays import norm, row_norms
 from conewalk._methods.auto.region import TrustRegion
 from conewalk._protocol import Iteration, Steps, Trial
-from conewalk._steps.probes import repeat_nearby
+from conewalk._steps.probes import scatter
 
-_NOISE_SHARE = 0.05  # the most that the noise may be of the expected change in the Hessian
+_NOISE_SHARE = 0.1  # the most that the noise may be of the expected change in the Hessian
 _PATIENCE = 8  # times n + 1: rounds without a gain of one standard deviation before it stops
 _FITS = 2.0  # standard deviations within which a value agrees with the model
-_WIDEN, _NARROW = 1.5, 0.6
-_START = 3.0  # noise had shrunk the region too far by the time that it was noticed
+_WIDEN, _NARROW = 2.5, 0.6
+_START = 4.0  # noise had shrunk the region too far by the time that it was noticed
 _SIZE = 2
+_SPACING = 0.01  # of the radius: so short that neither curvature nor a kink passes for noise
+_NEAR_ZERO = 20.0  # standard deviations: noise this large next to the value is not a share of it
 
 
-def measure_noise(region: TrustRegion, count: int) -> Steps[float]:
-    """The standard deviation of the values at the centre."""
-    trials = yield from repeat_nearby(region.run, region.center, count)
-    for trial in trials:
-        region.add(trial)
-    return float(np.std([region.center.f, *(t.f for t in trials)], ddof=1)) if trials else 0.0
+def detect_noise(region: TrustRegion, rough: bool) -> Steps[float]:
+    """The standard deviation of the noise at the centre, or 0 if there is none that matters.
+
+    Random noise shows in a near repeat. A solver's numerical noise is smooth at that range, so
+    where the model finds the function `rough`, a wider line is tried too.
+    """
+    run, center = region.run, region.center
+    spread = float(np.abs(region.model.values - center.f).mean())
+    if not spread:
+        return 0.0
+    rounding = 1e-13 * abs(center.f) + 1e-11 * region.first_spread
+    repeat = 1e-11 * max(1.0, float(np.abs(center.z).max()))
+    if (yield from scatter(run, center, 1, repeat, degree=0)) > 1e-5 * spread + rounding:
+        return (yield from scatter(run, center, 3, repeat, degree=0))
+    if rough and (yield from _along_line(region, 2)) > 0.05 * spread + rounding:
+        return (yield from _along_line(region, 4))
+    return 0.0
+
+
+def _along_line(region: TrustRegion, count: int) -> Steps[float]:
+    return scatter(region.run, region.center, count, _SPACING * region.radius, degree=1)
 
 
 class NoisyPhase:
@@ -105,9 +122,10 @@ class NoisyPhase:
     def _track_noise(self, size: float) -> Steps[None]:
         """Noise often scales with the value, and a collapsing radius hints that it is larger."""
         old_size, old_radius = self._measured_at
+        size, old_size = max(size, _NEAR_ZERO * self.noise), max(old_size, _NEAR_ZERO * self.noise)
         radius = self.region.radius
         if self._stated or (old_size / 3 <= size <= 3 * old_size and radius > old_radius / 10):
             return
         self._measured_at = size, radius
         expected = self.noise * (size / old_size if size < old_size else 1.0)
-        self.noise = 0.7 * (yield from measure_noise(self.region, 2)) + 0.3 * expected or self.noise
+        self.noise = 0.7 * (yield from _along_line(self.region, 3)) + 0.3 * expected or self.noise

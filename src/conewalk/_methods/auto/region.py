@@ -16,9 +16,10 @@ from conewalk.geometry._spaces import Polytope
 from conewalk.geometry._spanning import spanning_steps
 
 _DOUBT = 2.0  # standard deviations of the model's error within which a point might be better
+_RETRIES = 5
 _MOST_POINTS = 120
 _MEMORY = 2  # failures are remembered for this many times the model's number of points
-_WALL_RANGE = 5.0  # in radii
+_WALL_RANGES = (5.0, 1000.0)  # in radii
 
 
 class TrustRegion:
@@ -59,13 +60,21 @@ class TrustRegion:
         """One point in each direction, moving to each better one: enough for a first step."""
         run, space, origin = self.run, self.run.space, self.center.z
         steps = spanning_steps(space, origin, run.frame.inside, self.radius)
-        for first in range(0, len(steps), run.batch):
-            moves = steps[first : first + run.batch]
-            fits = space.reach(space.slack(self.center.z), moves) >= 1 - 1e-9
-            bases = np.where(fits[:, None], self.center.z, origin)
-            trials = yield from self.evaluate(bases + moves)
-            self.move_to_best(trials)
-        self.surprise = float(np.ptp(self.samples.latest()[1])) / self.radius**2
+        for _ in range(_RETRIES):
+            failed = []
+            for first in range(0, len(steps), run.batch):
+                moves = steps[first : first + run.batch]
+                fits = space.reach(space.slack(self.center.z), moves) >= 1 - 1e-9
+                bases = np.where(fits[:, None], self.center.z, origin)
+                trials = yield from self.evaluate(bases + moves)
+                self.move_to_best(trials)
+                failed += [move for move, t in zip(moves, trials, strict=True) if t.f == np.inf]
+            # Try a shorter step the other way, if there is room for one.
+            steps = np.reshape(failed, (-1, origin.size)) / 3
+            steps[space.reach(space.slack(origin), -steps) >= 1] *= -1
+        changes = np.abs(self.samples.latest()[1] - self.center.f)
+        self.first_spread = float(np.median(changes))
+        self.surprise = float(changes.max()) / self.radius**2
 
     def fit(self, noise: float = 0.0) -> None:
         self.metric.learn(self.hessian, min(1.0, self.samples.count / self._coefficients))
@@ -147,5 +156,7 @@ class TrustRegion:
         if not self._failures:
             return None
         failed = self.model.to_u(np.array([z for _, z in self._failures]))
-        failed, good = (u[row_norms(u) < _WALL_RANGE] for u in (failed, self.model.offsets))
+        # Far points give a flat wall its direction but mislead on a curved one, so views vary.
+        view = _WALL_RANGES[self.evaluations % len(_WALL_RANGES)]
+        failed, good = (u[row_norms(u) < view] for u in (failed, self.model.offsets))
         return wall(good, failed) if len(failed) else None
