@@ -5,12 +5,17 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+from benchmarks.ablation import ablation
 from benchmarks.claims import claims
 from benchmarks.compare import compare, nomad
+from benchmarks.cost import overhead, sizes
 from benchmarks.multimodal import multimodal
 from benchmarks.runner import Bench
 
-STUDIES = {study.__name__: study for study in (compare, nomad, claims, multimodal)}
+STUDIES = {
+    study.__name__: study
+    for study in (compare, nomad, claims, multimodal, ablation, overhead, sizes)
+}
 
 
 def main() -> None:

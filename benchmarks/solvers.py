@@ -1,14 +1,18 @@
 """The solvers, as solve(fun, problem, budget, seed).
 
 One of ours is named METHOD or METHOD[option=value,...], and a peer by its key in PEERS.
+An option with a dot in its name replaces that constant of the package instead.
 """
 
 from __future__ import annotations
 
 import ast
 import importlib
+import sys
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import scipy.optimize
@@ -27,10 +31,15 @@ def find(name: str) -> Solver:
     method, _, listed = name.removesuffix("]").partition("[")
     pairs = (pair.split("=") for pair in listed.split(",") if pair)
     options = {key: ast.literal_eval(value) for key, value in pairs}
+    constants = {key: options.pop(key) for key in list(options) if "." in key}
 
     def solve(fun: Objective, p: Problem, budget: int, seed: int) -> conewalk.Result:
         settings = {"method": method, "options": options, "max_evals": budget, "seed": seed}
-        return conewalk.minimize(fun, p.x0, **p.arguments, **settings)
+        with ExitStack() as patches:
+            for path, value in constants.items():
+                module, _, constant = f"conewalk.{path}".rpartition(".")
+                patches.enter_context(mock.patch.object(sys.modules[module], constant, value))
+            return conewalk.minimize(fun, p.x0, **p.arguments, **settings)
 
     return solve
 

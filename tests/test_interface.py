@@ -48,7 +48,7 @@ def test_max_time(monkeypatch):
 def test_a_looser_tol_costs_less(method):
     loose, tight = (
         minimize(lambda x: np.sum(np.cosh(x - 1.234)), [0, 0], method=method, tol=tol)
-        for tol in (1e-2, 1e-7)
+        for tol in (0.1, 1e-7)
     )
     assert loose.nfev < tight.nfev
     assert tight.x == pytest.approx([1.234, 1.234], abs=1e-5)

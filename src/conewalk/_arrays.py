@@ -20,8 +20,12 @@ def norm(vector: Array) -> float:
     return float(vector.dot(vector)) ** 0.5
 
 
+def row_dots(first: Array, second: Array) -> Array:
+    return np.add.reduce(first * second, axis=1)
+
+
 def row_norms(matrix: Array) -> Array:
-    return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
+    return np.sqrt(row_dots(matrix, matrix))
 
 
 def unit_rows(matrix: Array) -> Array:

@@ -163,7 +163,9 @@ class Driver:
             elif isinstance(message, Rescale):
                 x = self.gate.point(self._run.start)
                 method, reply = (
-                    self._begin(Frame(self.gate.frame.region, message.units, x), x),
+                    self._begin(
+                        Frame(presolve(self.system, x, message.units), message.units, x), x
+                    ),
                     None,
                 )
             else:

@@ -7,10 +7,12 @@ interpolates few points, regresses on many, trusts far ones less, and says where
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from conewalk._arrays import Array, eigen, row_norms
+from conewalk._arrays import Array, eigen, row_dots, row_norms
 from conewalk._protocol import Trial
 
 _CUBIC = 0.05  # the remainder at the edge of the region, against the change in the Hessian
@@ -18,7 +20,7 @@ _DIAGONAL = 0.3  # times n: extra freedom for the diagonal, which carries most o
 _COMMON = 0.25  # the share of that freedom that all diagonal entries have in common
 _OUTLIER = 30.0  # a rise this many times the usual is clipped, or it would wreck the Hessian
 _METRIC_POWER = 0.5  # the metric goes half way to the Hessian: all the way trusts its errors
-_METRIC_RATE = 0.3
+_METRIC_RATE = 0.5
 _METRIC_CONDITION = 1e4
 
 
@@ -96,11 +98,11 @@ class Model:
         self.reach = radius * metric.longest_axis
         axes = metric.backward.dot(variables)
         self._axes = axes / row_norms(axes.T)
-        self._freedom = _DIAGONAL * len(axes)
+        self._mixing = _mixing(axes.shape[1]) * (_DIAGONAL * len(axes)) ** 0.5
 
         self.points, self.values = samples.latest()
         self.offsets = self.to_u(self.points)
-        squares = np.einsum("ij,ij->i", self.offsets, self.offsets)
+        squares = row_dots(self.offsets, self.offsets)
         if squares.size > size:
             # Under noise every point in the region is as useful as another, so take the latest.
             rank = np.maximum(squares, 1) - 1e-6 * np.arange(squares.size) if noise else squares
@@ -128,10 +130,10 @@ class Model:
     def variances(self, offsets: Array) -> tuple[Array, Array]:
         """The variance of the model's error at each row; and that with only the Hessian unknown."""
         features = self._features(offsets)
-        squares = np.einsum("ij,ij->i", offsets, offsets)
-        prior = squares**2 * (1 + _CUBIC**2 * squares) + np.einsum("ij,ij->i", features, features)
+        squares = row_dots(offsets, offsets)
+        prior = squares**2 * (1 + _CUBIC**2 * squares) + row_dots(features, features)
         columns = self._columns(offsets, features)
-        explained = np.einsum("ij,ij->j", columns, self._solve(columns))
+        explained = row_dots(columns.T, self._solve(columns).T)
         return np.maximum(prior - explained, 1e-14), prior
 
     def covariance(self, offsets: Array) -> Array:
@@ -160,7 +162,7 @@ class Model:
         sides = np.zeros((order, 2))
         rises = self.values - self.center.f
         sides[:count, 0] = weights * (rises if noise else _clipped(rises, squares))
-        sides[:count, 1] = weights * 0.5 * np.einsum("ij,ij->i", offsets.dot(old), offsets)
+        sides[:count, 1] = weights * 0.5 * row_dots(offsets.dot(old), offsets)
         solved = self._solve(sides)
         # Keep only the share of the old Hessian that the values still bear out.
         agreement, size = solved[:, 1].dot(sides)
@@ -170,8 +172,7 @@ class Model:
             solution, share = np.zeros(order), 0.0
 
         multipliers = solution[:count] * weights
-        along = multipliers.dot(features) * self._freedom**0.5
-        along = along[:-1] + _COMMON**0.5 * along[-1]
+        along = self._mixing.dot(multipliers.dot(features))
         change = (offsets.T * multipliers).dot(offsets) + (self._axes * along).dot(self._axes.T)
         self.value = self.center.f + float(solution[count])
         self.gradient, self.hessian = solution[count + 1 :], share * old + 2 * change
@@ -179,10 +180,7 @@ class Model:
 
     def _features(self, offsets: Array) -> Array:
         """The squares of the user's variables, and their sum."""
-        features = np.empty((len(offsets), self._axes.shape[1] + 1))
-        features[:, :-1] = squares = offsets.dot(self._axes) ** 2 * self._freedom**0.5
-        features[:, -1] = squares.sum(axis=1) * _COMMON**0.5
-        return features
+        return np.square(offsets.dot(self._axes)).dot(self._mixing)
 
     def _columns(self, offsets: Array, features: Array) -> Array:
         kernel = _kernel(self.offsets, self._own_features, offsets, features)
@@ -192,6 +190,11 @@ class Model:
 
     def _solve(self, sides: Array) -> Array:
         return dgetrs(*self._factors, sides)[0]
+
+
+@lru_cache(maxsize=8)
+def _mixing(variables: int) -> Array:
+    return np.c_[np.eye(variables), np.full(variables, _COMMON**0.5)]
 
 
 def _kernel(first: Array, first_features: Array, second: Array, second_features: Array) -> Array:

@@ -14,8 +14,8 @@ def candidates(faces: Polytope, inside: Array, radius: float, rng: np.random.Gen
     n = faces.dimension
     steps = spanning_steps(faces, np.zeros(n), inside, radius)
     steps = np.concatenate((steps, -steps))
-    first, second = rng.integers(2 * n, size=(2, n))
-    steps = np.concatenate((steps, (steps[first] + steps[second]) * 0.5**0.5))
+    partners = steps.take((rng.random(n) * (2 * n)).astype(int), axis=0)
+    steps = np.concatenate((steps, (steps[:n] + partners) * 0.5**0.5))
     if faces.h.size:
         steps *= np.minimum(faces.reach(faces.h, steps), 1.0)[:, None]
     return steps

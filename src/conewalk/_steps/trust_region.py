@@ -30,7 +30,7 @@ def trust_region_step(g: Array, H: Array, G: Array, h: Array) -> Array:
     best, lowest, faces = np.zeros(g.size), 0.0, b""
     least = max(-1.01 * curvatures[0], 0.0) + 1e-8 * max(norm(g), curvatures[-1])
     for _ in range(_ROUNDS):
-        shift = max(shift, least)
+        tried = shift = max(shift, least)
         scale = curvatures[-1] + shift
         solved = solve_qp((H + shift * np.eye(g.size)) / scale, g / scale, G, h)
         if solved is None or faces == (faces := (solved[1] > 0).tobytes()):
@@ -44,6 +44,8 @@ def trust_region_step(g: Array, H: Array, G: Array, h: Array) -> Array:
         for candidate in (start, step):
             if (value := _value(g, H, candidate)) < lowest:
                 best, lowest = candidate, value
+        if 0.5 * tried <= max(shift, least) <= 2 * tried:  # the same faces would be found again
+            break
     return best
 
 

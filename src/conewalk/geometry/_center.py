@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrf, dpotrs
 
 from conewalk._arrays import Array
 from conewalk.geometry._frame import Frame
@@ -39,10 +40,13 @@ def analytic_center(
         weighted = normals / np.maximum(slack[faces], 1e-14)[:, None]
         gradient = weighted.sum(axis=0) + (z - toward) / radius**2
         # In a thin region the Hessian is too ill-conditioned to solve with; its root is not.
-        root = np.linalg.qr(np.vstack([weighted, identity])).R
-        newton = -np.linalg.solve(root, np.linalg.solve(root.T, gradient))
+        root = dgeqrf(np.concatenate((weighted, identity)))[0][: z.size]
+        newton = -dpotrs(root, gradient)[0]
         decrement = -float(gradient @ newton)
         if decrement < accuracy:
             break
-        z = z + 0.9 * space.cut(slack, newton / 0.9)
-    return z, root
+        # Newton's step only doubles a tiny slack, so far from the centre go further.
+        growth = (weighted @ newton).max(initial=0.0)
+        longest = 4.0 if decrement > 0.8 and growth < 0.1 else 1.0
+        z = z + newton * (min(longest, 0.9 / growth) if growth > 0 else longest)
+    return z, np.triu(root)

@@ -20,11 +20,11 @@ class _EmptyError(Exception):
     """The region is empty; `presolve` then finds out why."""
 
 
-def presolve(system: System, guess: Array | None) -> Region:
+def presolve(system: System, guess: Array | None, units: Array | None = None) -> Region:
     """Analyse the constraints once. Raises `InfeasibleError` if nothing meets them."""
     near = np.clip(np.zeros(system.n) if guess is None else guess, system.lb, system.ub)
     try:
-        return _Analysis(system, near).region()
+        return _Analysis(system, near, units).region()
     except _EmptyError:
         raise conflict(system, near, typical_sizes(system, near)) from None
 
@@ -72,14 +72,13 @@ def _rows_as_bounds(system: System, rows: np.ndarray) -> tuple[Array, Array]:
 class _Analysis:
     """Turns inequalities with no room into equalities until the rest have an interior."""
 
-    def __init__(self, system: System, near: Array) -> None:
+    def __init__(self, system: System, near: Array, units: Array | None) -> None:
         self.system = system
         self.single = np.count_nonzero(system.A, axis=1) == 1
         self.lb, self.ub = _rows_as_bounds(system, self.single)
         self.x = np.clip(near, self.lb, self.ub)
-        self.scale = np.where(
-            self.lb < self.ub, np.minimum(typical_sizes(system, self.x), self.ub - self.lb), 1.0
-        )
+        units = typical_sizes(system, self.x) if units is None else units
+        self.scale = np.where(self.lb < self.ub, np.minimum(units, self.ub - self.lb), 1.0)
         self.equal = (system.lo == system.hi) & ~self.single
         rows = ~self.equal & ~self.single
         self.C, self.d, source = one_sided(system.A[rows], system.lo[rows], system.hi[rows])

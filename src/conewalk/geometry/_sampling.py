@@ -46,7 +46,7 @@ class Sampler:
         if isinstance(space, Box):
             return rng.uniform(space.lb, space.ub, (count, space.dimension))
         points = np.tile(self._center, (count, 1))
-        for _ in range(20 + 5 * min(space.dimension, 40)):
+        for _ in range(5 * min(space.dimension, 40)):
             directions = unit_rows(rng.standard_normal(points.shape) @ self._shape)
             slack = np.maximum(space.h - points @ space.G.T, 0.0)
             ahead, behind = space.reach(slack, directions), space.reach(slack, -directions)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dgeqrf, dorgqr, dtrtri, dtrtrs
 
 from conewalk._arrays import Array, norm, row_norms, unit_rows
 from conewalk.geometry._center import analytic_center
@@ -21,16 +21,19 @@ def spanning_steps(space: Space, z: Array, inside: Array, radius: float) -> Arra
     if isinstance(space, Box):
         up, down = np.minimum(slack[:n], radius), np.minimum(slack[n:], radius)
         return np.diag(np.where(up >= down, up, -down))
-    near = np.flatnonzero(slack < radius)
-    normals = space.normals(near)
+    near = (slack < radius).nonzero()[0]
     if not near.size:
         return radius * np.eye(n)
+    normals = space.normals(near)
     if near.size <= n:
-        basis, triangle = np.linalg.qr(normals.T, mode="complete")
-        if np.abs(triangle.diagonal()).min() > _INDEPENDENT:
+        columns = np.zeros((n, n), order="F")
+        columns[:, : near.size] = normals.T
+        factors, scalars, _, _ = dgeqrf(columns, lwork=64 * n, overwrite_a=True)
+        if np.abs(factors.diagonal()[: near.size]).min() > _INDEPENDENT:
+            basis = dorgqr(factors, scalars, lwork=64 * n)[0].T
             # Each ray of the tangent cone leaves one face and runs along the others.
-            rays = -solve_triangular(triangle[: near.size], basis[:, : near.size].T)
-            return radius * np.vstack([basis[:, near.size :].T, unit_rows(rays)])
+            rays = -dtrtrs(factors[: near.size, : near.size], basis[: near.size])[0]
+            return radius * np.concatenate((basis[near.size :], rays / row_norms(rays)[:, None]))
     return radius * _around_center(Polytope(normals, slack[near] / radius), (inside - z) / radius)
 
 
@@ -38,9 +41,9 @@ def _around_center(local: Polytope, inside: Array) -> Array:
     """At a degenerate vertex or in a thin region: step in, then across the inscribed ellipsoid."""
     n = local.dimension
     start = inside / max(norm(inside), 1.0)
-    center, root = analytic_center(local, start, np.zeros(n), (local.h.size + 1) ** -0.5, 1e-2)
+    center, root = analytic_center(local, start, np.zeros(n), (local.h.size + 1) ** -0.5, 0.3)
     # With these signs the axes add to the centre's offset, so the steps stay independent.
-    axes = unit_rows(np.linalg.inv(root).T) * np.where(root @ center < 0, -1.0, 1.0)[:, None]
+    axes = unit_rows(dtrtri(root)[0].T) * np.where(root @ center < 0, -1.0, 1.0)[:, None]
     room = np.minimum(local.reach(local.slack(center), axes), 1.0)
     steps = center + room[:, None] * axes
     return steps / np.maximum(row_norms(steps), 1.0)[:, None]

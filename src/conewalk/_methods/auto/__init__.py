@@ -18,10 +18,10 @@ from conewalk._status import Status
 from conewalk._steps.start import first_value
 from conewalk.geometry._sampling import Sampler
 
-_FUTILE_RESTARTS = 2
+_FUTILE_RESTARTS = 3
 _DRAWS = 3  # a restart begins at the one of this many random points that is furthest from the rest
 _SAME_MINIMUM = 0.02  # in scaled variables
-_PROMISING = 0.01  # of the depth of the best minimum
+_PACE = 0.3  # the share of its gap to the best minimum that a restart must close at each glance
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class _Basins:
         self.minima: list[Trial] = []
         self._visited = [start.z]
         self._noise = 0.0
-        self._sampler: Sampler | None = None
+        self._draws = np.zeros((0, start.z.size))
 
     def search_from(self, start: Trial) -> LocalSearch:
         options = self.options
@@ -81,20 +81,25 @@ class _Basins:
     def restart(self, thorough: bool) -> Steps[bool]:
         """Search from a point far from all before. Returns whether it found a better minimum."""
         run, best = self.run, self.minima[0]
-        self._sampler = self._sampler or Sampler(run.frame, run.start, 3.0 if thorough else 1.0)
-        draws = self._sampler.draw(_DRAWS, run.rng)
+        if not len(self._draws):
+            sampler = Sampler(run.frame, run.start, 3.0 if thorough else 1.0)
+            self._draws = sampler.draw(6 * _DRAWS, run.rng)
+        draws, self._draws = self._draws[:_DRAWS], self._draws[_DRAWS:]
         remoteness = np.min([row_norms(draws - z) for z in self._visited], axis=0)
         start = yield from evaluate(draws[remoteness.argmax()])
         self._visited.append(start.z)
         if start.f == np.inf:
             return False
         search, depth = self.search_from(start), self.start.f - best.f
-        rough = yield from search.glance()
-        margin = 1e-6 * depth + 3 * self._noise
-        if rough.f >= best.f - margin:
-            promising = thorough or rough.f < best.f + _PROMISING * (start.f - best.f)
-            if not promising or _is_among(rough, self.minima):
+        margin, before = 1e-6 * depth + 3 * self._noise, start.f
+        while (rough := (yield from search.glance())).f >= best.f - margin:
+            if _is_among(rough, self.minima):
                 return False
+            if before - rough.f <= _PACE * abs(rough.f - best.f):  # at this pace it cannot catch up
+                if thorough:
+                    break
+                return False
+            before = rough.f
         yield from self.settle(search)
         return self.minima[0].f < best.f - margin
 

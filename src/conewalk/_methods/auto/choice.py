@@ -16,14 +16,12 @@ from conewalk._methods.lambda_pss import LambdaPssOptions
 from conewalk._protocol import Run, Steps, Trial
 
 MODEL_LIMIT = 100  # above this dimension a model step costs more than it saves
-_USEH = 0
 _SMALL = 30  # up to this dimension models do all the work that they can
 _OPENING = 6  # times n: what they get in between, before gradients take over
 _LONG = 60  # times n + 1: a model phase this long is crawling, and gradients get a turn
-_FINEST = 1e-4  # the resolution from which gradients and polls finish more cheaply
-_NOISE_CHECK = 0.31  # the resolution at which to test for noise, before it misleads the model
-_GLANCE = 0.02  # the resolution at which a basin can be judged
-_GLANCE_LENGTH = 10  # times n + 1
+_FINEST = 1e-3  # the resolution from which gradients and polls finish more cheaply
+_NOISE_CHECK = 0.1  # the resolution at which to test for noise, before it misleads the model
+_GLANCE = 2  # times n + 1
 _NEGLIGIBLE = 1e-10  # of the objective's scale: the least gain that keeps a phase going
 
 
@@ -47,9 +45,11 @@ class LocalSearch:
         self._models: ModelPhase | None = None
 
     def glance(self) -> Steps[Trial]:
-        """A rough search: enough to tell which basin this is, and about how deep."""
+        """A few more model steps: enough to tell where this search is heading."""
         if models := (yield from self._model_phase()):
-            yield from models.run(_GLANCE, _GLANCE_LENGTH * (self._n + 1), watch_kinks=False)
+            yield from models.run(
+                _FINEST, models.region.evaluations + _GLANCE * (self._n + 1), watch_kinks=False
+            )
             self.best = models.region.center
         return self.best
 
@@ -94,14 +94,14 @@ class LocalSearch:
         if self._models is None and self._n <= MODEL_LIMIT:
             region = TrustRegion(self.run, self.best, self._radius)
             yield from region.span()
-            self._models = ModelPhase(region)
+            self._models = ModelPhase(region, self._radius)
         return self._models
 
     def _gradient_phase(self, ending: Ending) -> GradientPhase:
         if self._models is None:
             return GradientPhase(self.run, self.best, self._radius, None, kinked=False)
         region, kinked = self._models.region, ending is Ending.KINKED
-        hessian = _definite(region.hessian) if ending is Ending.RESOLVED or (_USEH and not kinked) else None
+        hessian = _definite(region.hessian) if ending is Ending.RESOLVED else None
         return GradientPhase(self.run, self.best, 3 * region.radius, hessian, kinked)
 
     def _regress(self, region: TrustRegion, noise: float) -> Steps[Trial]:

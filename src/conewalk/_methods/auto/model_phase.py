@@ -12,6 +12,7 @@ from conewalk._protocol import Iteration, Steps, Trial
 from conewalk._steps.probes import looks_kinked
 
 _POOR, _GOOD = 0.1, 0.7  # Powell's limits on actual over predicted decrease
+_SHORT = 0.2  # of the resolution: a step this short says that the model sees its minimum
 _REFINE = 0.2  # the factor on the resolution
 _UNSOUND = 5.0  # a variance this many times the Hessian's share calls for a repair
 _ROUGH = 4.0  # growth in the curvature's error, as the resolution falls, that suggests a kink
@@ -26,8 +27,8 @@ class Ending(Enum):
 class ModelPhase:
     """The radius follows the model's success; the resolution is its floor and only falls."""
 
-    def __init__(self, region: TrustRegion) -> None:
-        self.region, self.resolution = region, region.radius
+    def __init__(self, region: TrustRegion, resolution: float) -> None:
+        self.region, self.resolution = region, resolution
         self._miss: tuple[Trial, Trial, float] | None = None
         self._least_surprise = np.inf
         self._doubtful = self._stuck = False
@@ -75,7 +76,7 @@ class ModelPhase:
             growth = 1 if ratio < _GOOD else 3 if abs(ratio - 1) < 0.1 else 2
             new = min(max(0.5 * radius, growth * length), region.widest())
         region.radius = new if new >= 1.5 * self.resolution else self.resolution
-        short = length <= 0.5 * self.resolution
+        short = length <= _SHORT * self.resolution
         at_floor = radius <= self.resolution or not worthwhile
         return ratio < _POOR or short, at_floor and (ratio <= 0 or short)
 

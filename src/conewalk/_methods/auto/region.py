@@ -16,8 +16,9 @@ from conewalk.geometry._spaces import Polytope
 from conewalk.geometry._spanning import spanning_steps
 
 _DOUBT = 2.0  # standard deviations of the model's error within which a point might be better
+_LESSON = 2  # new points between two updates of the metric
 _RETRIES = 5
-_MOST_POINTS = 120
+_MOST_POINTS = 80
 _MEMORY = 2  # failures are remembered for this many times the model's number of points
 _WALL_RANGES = (5.0, 1000.0)  # in radii
 
@@ -34,7 +35,8 @@ class TrustRegion:
         self.samples.add(start)
         self.hessian = np.zeros((n, n))
         self.surprise = 0.0  # the recent error in the model's curvature
-        self.evaluations = 0
+        self.evaluations = self._next_lesson = 0
+        self._no_faces = Polytope(np.zeros((0, n)), np.zeros(0))
         self._failures: deque[tuple[int, Array]] = deque()
         variables = run.frame.lift_directions(np.eye(n))
         self._variables = variables[:, row_norms(variables.T) > 1e-9 * run.frame.region.scale]
@@ -60,6 +62,7 @@ class TrustRegion:
         """One point in each direction, moving to each better one: enough for a first step."""
         run, space, origin = self.run, self.run.space, self.center.z
         steps = spanning_steps(space, origin, run.frame.inside, self.radius)
+        reach = float(row_norms(steps).mean())
         for _ in range(_RETRIES):
             failed = []
             for first in range(0, len(steps), run.batch):
@@ -72,12 +75,15 @@ class TrustRegion:
             # Try a shorter step the other way, if there is room for one.
             steps = np.reshape(failed, (-1, origin.size)) / 3
             steps[space.reach(space.slack(origin), -steps) >= 1] *= -1
+        self.radius = max(self.radius, norm(self.center.z - origin))
         changes = np.abs(self.samples.latest()[1] - self.center.f)
         self.first_spread = float(np.median(changes))
-        self.surprise = float(changes.max()) / self.radius**2
+        self.surprise = float(changes.max()) / reach**2
 
     def fit(self, noise: float = 0.0) -> None:
-        self.metric.learn(self.hessian, min(1.0, self.samples.count / self._coefficients))
+        if self.samples.count >= self._next_lesson:
+            self._next_lesson = self.samples.count + _LESSON
+            self.metric.learn(self.hessian, min(1.0, self.samples.count / self._coefficients))
         self.model = Model(
             self.samples,
             self.center,
@@ -145,9 +151,12 @@ class TrustRegion:
     def _near_faces(self, share: float) -> Polytope:
         """The faces that may cut the region, in its coordinates."""
         near = (self._slack < share * self.model.reach).nonzero()[0]
+        if not near.size:
+            return self._no_faces
         normals = self.model.normals_in_u(self.run.space.normals(near))
         lengths = row_norms(normals)
-        return Polytope(normals / lengths[:, None], self._slack[near] / lengths)
+        room = self._slack[near] / lengths
+        return Polytope((normals / lengths[:, None])[room < share], room[room < share])
 
     def _find_wall(self) -> Polytope | None:
         # A failure expires, so that one that came by chance does not bar the way for good.

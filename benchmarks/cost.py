@@ -1,0 +1,115 @@
+"""The solver's own time and memory. Nothing here is saved: times compare only within one run."""
+
+from __future__ import annotations
+
+import multiprocessing
+import resource
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint
+
+import conewalk
+from benchmarks import solvers
+from benchmarks.profiles import table
+from benchmarks.runner import Bench, Job, run_all
+
+_PAIRS = (
+    ("auto", "COBYQA", "smooth"),
+    ("auto", "COBYQA", "large"),
+    ("auto", "SLSQP", "smooth"),
+    ("lambda-pss", "directsearch", "smooth"),
+)
+
+
+def overhead(bench: Bench) -> Iterator[str]:
+    rows = []
+    for ours, peer, suite in _PAIRS:
+        if solvers.is_installed(peer):
+            jobs = [Job(s, i, seconds=5) for i in bench.instances(suite) for s in (ours, peer)]
+            records = list(run_all(jobs, bench.workers))
+            own, other = (
+                np.median([r["own"] for r in records if r["job"].solver == s]) for s in (ours, peer)
+            )
+            rows.append([ours, peer, suite, f"{own / other:.2f}"])
+    yield table(["method", "peer", "suite", "ratio of median own time per evaluation"], rows)
+
+
+def sizes(bench: Bench) -> Iterator[str]:
+    shrink = 10 if bench.quick else 1
+    cases = {f"auto, simplex, n = {n}": partial(_simplex, n) for n in (10, 100, 1000 // shrink)}
+    cases[f"auto, n = 10, {20_000 // shrink} rows"] = partial(_many_rows, 20_000 // shrink)
+    for method in ("auto", "lambda-pss"):
+        cases[f"{method}, n = 15, from a vertex of 40 rows"] = partial(_vertex, method)
+    for n in (100, 1000, 10_000):
+        cases[f"dspfd-2, bounds, n = {n}"] = partial(_box, n, 50_000 // shrink)
+    rows = []
+    for name, case in cases.items():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            rows.append([name, *fresh.submit(_measure, case).result()])
+    yield table(["case", "ended", "evaluations", "seconds", "µs each", "peak MB"], rows)
+
+
+def _measure(case: Callable[[], conewalk.Result]) -> list[object]:
+    began = time.perf_counter()
+    result = case()
+    seconds = time.perf_counter() - began
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000  # kilobytes on Linux
+    each = 1e6 * seconds / result.nfev
+    return [result.status.name, result.nfev, f"{seconds:.2g}", f"{each:.0f}", f"{peak:.0f}"]
+
+
+def _to_target(fun: Callable, x0: np.ndarray, least: float, **problem: object) -> conewalk.Result:
+    return conewalk.minimize(fun, x0, target=least + 1e-3 * (fun(x0) - least), **problem)
+
+
+def _simplex(n: int) -> conewalk.Result:
+    """A convex quadratic whose solution has four in five of its variables at zero."""
+    rng = np.random.default_rng(n)
+    weights, mixing = rng.uniform(1, 10, n), rng.standard_normal((5, n)) / n**0.5
+    inside = np.arange(n) < n // 5
+    solution = np.where(inside, rng.uniform(0.5, 1.5, n), 0.0)
+    solution /= solution.sum()
+    multipliers = np.where(inside, 0.0, rng.uniform(0, 10 / n, n))
+
+    def fun(x: np.ndarray) -> float:
+        gap = x - solution
+        return weights @ gap**2 + 10 * np.sum((mixing @ gap) ** 2) + multipliers @ gap
+
+    rows = LinearConstraint(np.ones(n), 1, 1)
+    return _to_target(fun, np.full(n, 1 / n), 0.0, bounds=Bounds(0, np.inf), constraints=rows)
+
+
+def _many_rows(count: int) -> conewalk.Result:
+    """Planes that touch the unit ball, with a minimum on the first."""
+    A = np.random.default_rng(0).standard_normal((count, 10))
+    A /= np.linalg.norm(A, axis=1, keepdims=True)
+    rows = LinearConstraint(A, ub=1)
+    return _to_target(lambda x: np.sum((x - 3 * A[0]) ** 2), np.zeros(10), 4.0, constraints=rows)
+
+
+def _vertex(method: str) -> conewalk.Result:
+    rng = np.random.default_rng(0)
+    A, center = rng.standard_normal((40, 15)), 2 * rng.standard_normal(15)
+    A[:, 0] = -np.abs(A[:, 0]) - 0.3
+    rows = LinearConstraint(A, ub=0)
+    least = np.sum((conewalk.geometry.Polyhedron(constraints=rows).project(center) - center) ** 2)
+    return _to_target(
+        lambda x: np.sum((x - center) ** 2), np.zeros(15), least, constraints=rows, method=method
+    )
+
+
+def _box(n: int, budget: int) -> conewalk.Result:
+    """An objective that falls at every other call, so that the run uses its whole budget."""
+    calls = iter(range(budget))
+    return conewalk.minimize(
+        lambda x: -float(next(calls) // 2),
+        np.full(n, 0.5),
+        method="dspfd-2",
+        bounds=Bounds(0, 1),
+        max_evals=budget,
+        options={"max_step": 1e-3},
+    )
