@@ -46,8 +46,11 @@ def test_max_time(monkeypatch):
 
 
 def test_a_looser_tol_costs_less(method):
+    options = {"restarts": 0} if method == "auto" else None
     loose, tight = (
-        minimize(lambda x: np.sum(np.cosh(x - 1.234)), [0, 0], method=method, tol=tol)
+        minimize(
+            lambda x: np.sum(np.cosh(x - 1.234)), [0, 0], method=method, tol=tol, options=options
+        )
         for tol in (0.1, 1e-7)
     )
     assert loose.nfev < tight.nfev

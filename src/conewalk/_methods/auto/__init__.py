@@ -21,7 +21,8 @@ from conewalk.geometry._sampling import Sampler
 _FUTILE_RESTARTS = 3
 _DRAWS = 3  # a restart begins at the one of this many random points that is furthest from the rest
 _SAME_MINIMUM = 0.02  # in scaled variables
-_PACE = 0.3  # the share of its gap to the best minimum that a restart must close at each glance
+_GLANCES = 6
+_PACE = 0.1  # the share of its gap to the best minimum that a restart must close at each glance
 
 
 @dataclass(frozen=True)
@@ -92,14 +93,17 @@ class _Basins:
             return False
         search, depth = self.search_from(start), self.start.f - best.f
         margin, before = 1e-6 * depth + 3 * self._noise, start.f
-        while (rough := (yield from search.glance())).f >= best.f - margin:
+        for _ in range(_GLANCES):
+            rough = yield from search.glance()
+            if ahead := rough.f < best.f - margin:
+                break
             if _is_among(rough, self.minima):
                 return False
-            if before - rough.f <= _PACE * abs(rough.f - best.f):  # at this pace it cannot catch up
-                if thorough:
-                    break
-                return False
+            if before - rough.f <= _PACE * abs(rough.f - best.f):
+                break
             before = rough.f
+        if not (ahead or thorough):
+            return False
         yield from self.settle(search)
         return self.minima[0].f < best.f - margin
 
