@@ -6,15 +6,16 @@ import argparse
 from pathlib import Path
 
 from benchmarks.ablation import ablation
+from benchmarks.batches import batches
 from benchmarks.claims import claims
 from benchmarks.compare import compare, nomad
-from benchmarks.cost import overhead, sizes
+from benchmarks.cost import overhead, resuming, sizes
 from benchmarks.multimodal import multimodal
 from benchmarks.runner import Bench
 
 STUDIES = {
     study.__name__: study
-    for study in (compare, nomad, claims, multimodal, ablation, overhead, sizes)
+    for study in (compare, nomad, claims, multimodal, ablation, batches, overhead, sizes, resuming)
 }
 
 

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import multiprocessing
 import resource
+import tempfile
 import time
+import tracemalloc
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
@@ -51,6 +55,25 @@ def sizes(bench: Bench) -> Iterator[str]:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             rows.append([name, *fresh.submit(_measure, case).result()])
     yield table(["case", "ended", "evaluations", "seconds", "µs each", "peak MB"], rows)
+
+
+def resuming(bench: Bench) -> Iterator[str]:
+    rows = []
+    for count in (1_000, 10_000) if bench.quick else (10_000, 100_000):
+        with tempfile.TemporaryDirectory() as folder:
+            again = partial(_box, 10, count, journal=Path(folder, "run.jsonl"))
+            with mock.patch("os.fsync"):  # only the resuming is measured
+                again()
+            began = time.perf_counter()
+            again()
+            seconds = time.perf_counter() - began
+            tracemalloc.start()
+            again()
+            rows.append(
+                [count, f"{seconds:.2g}", f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f}"]
+            )
+            tracemalloc.stop()
+    yield table(["evaluations in the journal", "seconds to resume", "peak MB allocated"], rows)
 
 
 def _measure(case: Callable[[], conewalk.Result]) -> list[object]:
@@ -102,7 +125,7 @@ def _vertex(method: str) -> conewalk.Result:
     )
 
 
-def _box(n: int, budget: int) -> conewalk.Result:
+def _box(n: int, budget: int, journal: Path | None = None) -> conewalk.Result:
     """An objective that falls at every other call, so that the run uses its whole budget."""
     calls = iter(range(budget))
     return conewalk.minimize(
@@ -111,5 +134,6 @@ def _box(n: int, budget: int) -> conewalk.Result:
         method="dspfd-2",
         bounds=Bounds(0, 1),
         max_evals=budget,
+        journal=journal,
         options={"max_step": 1e-3},
     )

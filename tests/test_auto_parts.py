@@ -154,7 +154,10 @@ class TestKinks:
     )
     def test_the_probe_tells_kinks_from_bends(self, fun, kinked):
         ends = Trial(np.zeros(1), fun(0)), Trial(np.ones(1), fun(1))
-        assert serve(looks_kinked(*ends, error=0.5), lambda z: fun(z[0]))[0] is kinked
+        assert (
+            serve(looks_kinked(free_run(1).space, *ends, error=0.5), lambda z: fun(z[0]))[0]
+            is kinked
+        )
 
 
 class TestChoice:

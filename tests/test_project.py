@@ -9,7 +9,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = ["_arrays", "_status", "geometry", "_protocol", "_steps", "_methods", "_core"]
-LAYERS += ["_evaluation", "plot", "_cli"]
+LAYERS += ["_evaluation", "_plot", "_cli"]
 
 
 def examples(page):

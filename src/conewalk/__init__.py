@@ -2,10 +2,25 @@
 
 from conewalk import geometry
 from conewalk._core.result import History, Result
+from conewalk._evaluation.journal_format import JournalError, read_journal
 from conewalk._evaluation.minimize import minimize
+from conewalk._evaluation.optimizer import Optimizer
 from conewalk._evaluation.scipy_method import scipy_method
+from conewalk._plot import plot
 from conewalk._status import Status
 from conewalk.geometry._conflicts import InfeasibleError
 
 __version__ = "0.1.0"
-__all__ = ["History", "InfeasibleError", "Result", "Status", "geometry", "minimize", "scipy_method"]
+__all__ = [
+    "History",
+    "InfeasibleError",
+    "JournalError",
+    "Optimizer",
+    "Result",
+    "Status",
+    "geometry",
+    "minimize",
+    "plot",
+    "read_journal",
+    "scipy_method",
+]

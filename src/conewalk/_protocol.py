@@ -7,7 +7,7 @@ of `Run.space`, and a failed evaluation has the value infinity.
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias, TypeVar
 
@@ -74,6 +74,7 @@ class Run:
     rng: np.random.Generator
     batch: int  # how many points the driver evaluates at once
     tol: float | None
+    known: Sequence[Trial] = ()  # evaluations from before the run, best last
     report: Report = field(default_factory=Report)
 
     @property

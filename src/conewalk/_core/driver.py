@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import heapq
 import math
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import Any
 
 import numpy as np
 
 from conewalk._arrays import Array
 from conewalk._core.gate import Gate, fingerprint
-from conewalk._core.result import Result
+from conewalk._core.result import Evaluation, Result
 from conewalk._core.settings import Settings
 from conewalk._protocol import Iteration, Offer, Outcome, Rescale, Run, Steps, Trial, evaluate
 from conewalk._status import MESSAGES, MOVED, NOISY, SUCCESSES, Status
@@ -22,15 +23,27 @@ from conewalk.geometry._system import System
 
 _DEFAULT_BUDGET = 1000  # evaluations for each variable, and one more
 _IDLE_ITERATIONS = 2000  # enough to halve a step across the whole range of floats
+_MOST_KNOWN = 500  # the best of the earlier evaluations, for a method to build on
 _RUNAWAY = 1e15  # this far from the start, the start is lost in rounding
 
 
 class Driver:
-    """Says which points are `owed`, and moves on when it has been told all their values."""
+    """Says which points are `owed`, and moves on when it has been told all their values.
 
-    def __init__(self, system: System, x0: Array | None, settings: Settings) -> None:
+    The method begins at the best of x0 and the evaluations known before. Of those, the `paid`
+    ones count toward the budget and the history; the `given` ones do not.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        x0: Array | None,
+        settings: Settings,
+        given: Sequence[Evaluation] = (),
+        paid: Sequence[Evaluation] = (),
+    ) -> None:
         self.system, self.settings = system, settings
-        self._deadline = time.monotonic() + settings.max_time
+        self._deadline = math.inf
         self.max_evals = settings.max_evals or _DEFAULT_BUDGET * (system.n + 1)
         region = presolve(system, x0)
         frame = Frame(region)
@@ -41,22 +54,35 @@ class Driver:
             )
         self.start = central_point(region) if x0 is None else frame.project(x0)
         self._moved = x0 is not None and not np.array_equal(x0, self.start)
-        if settings.method.scaled:
-            frame = Frame(region, typical_sizes(system, self.start), self.start)
-        self.gate = Gate(frame, self.start)
+        self._plain_frame, self.gate = frame, Gate(frame, self.start)
+        given = [each for each in given if region.contains(each.x)]
+        for x, value, _ in given:
+            self.gate.know(fingerprint(x), x, value)
+        for each in paid:
+            self.gate.record(fingerprint(each.x), *each)
+        self.given_used = len(given)
+        usable = (each for each in (*given, *paid) if math.isfinite(each.value))
+        self._known = heapq.nsmallest(_MOST_KNOWN, usable, key=lambda each: each.value)[::-1]
         far = _RUNAWAY * np.maximum(np.abs(self.start), 1.0)
         self._far = np.where(np.isinf(region.ub - region.lb), far, np.inf)
 
         self.status, self.nit, self.step_size = Status.RUNNING, 0, math.nan
         self.owed: dict[bytes, Array] = {}
         self._batch: dict[bytes, Array] = {}
-        self._told: dict[bytes, float] = {}
-        self._rounds = self._drive(self._begin(frame, self.start))
+        self._told: dict[bytes, tuple[float, str]] = {}
+        self._rounds = self._drive(self._begin(self.start), ask_start=x0 is not None)
         self._advance()
 
-    def tell(self, key: bytes, value: float) -> None:
+    def start_clock(self) -> None:
+        """Apart from the constructor, so that replaying a journal uses none of `max_time`."""
+        self._deadline = time.monotonic() + self.settings.max_time
+
+    def knows(self, key: bytes) -> bool:
+        return key in self.gate.seen or key in self._told
+
+    def tell(self, key: bytes, value: float, note: str = "") -> None:
         """Take the value of an owed point."""
-        self._told[key] = value
+        self._told[key] = value, note
         del self.owed[key]
         if not self.owed:
             self._commit()
@@ -69,9 +95,9 @@ class Driver:
 
     def result(self) -> Result:
         gate, report = self.gate, self._run.report
-        pending = [(x, self._told[key]) for key, x in self._batch.items() if key in self._told]
+        pending = [Evaluation(x, *self._told[k]) for k, x in self._batch.items() if k in self._told]
         result = self.state()
-        for x, value in pending:
+        for x, value, _ in pending:
             result.nfev += 1
             result.nfail += not math.isfinite(value)
             if math.isfinite(value) and not value >= result.fun:
@@ -123,11 +149,16 @@ class Driver:
             step_size=self.step_size,
         )
 
-    def _begin(self, frame: Frame, x: Array) -> Steps[Status]:
-        """The method, from its first step."""
-        settings = self.settings
+    def _begin(self, x: Array, units: Array | None = None) -> Steps[Status]:
+        """The method, from its first step at x."""
+        settings, frame = self.settings, self._plain_frame
+        if units is not None:
+            frame = Frame(presolve(self.system, x, units), units, x)
+        elif settings.method.scaled:
+            frame = Frame(frame.region, typical_sizes(self.system, x), x)
+        known = [Trial(frame.reduce(each.x), each.value) for each in self._known]
         rng = np.random.default_rng(settings.seed)
-        self._run = Run(frame, self.gate.enter(frame, x), rng, settings.batch, settings.tol)
+        self._run = Run(frame, self.gate.enter(frame, x), rng, settings.batch, settings.tol, known)
         steps = settings.method.steps if frame.space.dimension else _only_point
         return steps(self._run, settings.options)
 
@@ -135,7 +166,7 @@ class Driver:
         """Record in the order asked, so that nothing depends on which value came first."""
         for key, x in self._batch.items():
             if key in self._told:
-                self.gate.record(key, x, self._told.pop(key))
+                self.gate.record(key, x, *self._told.pop(key))
         self._batch = {}
 
     def _advance(self) -> None:
@@ -148,8 +179,15 @@ class Driver:
             self.status = Status.ERROR
             raise
 
-    def _drive(self, method: Steps[Status]) -> Generator[dict[bytes, Array], None, Status]:
+    def _drive(
+        self, method: Steps[Status], ask_start: bool
+    ) -> Generator[dict[bytes, Array], None, Status]:
         reply: Any = None
+        if self._known:
+            start = Offer([self._run.start[None]] * ask_start)
+            if isinstance(stopped := (yield from self._serve(start)), Status):
+                return stopped
+            method = self._begin(self._plain_frame.project(self.gate.best_x))
         idle, nfev = 0, 0
         while idle < _IDLE_ITERATIONS:
             try:
@@ -161,13 +199,7 @@ class Driver:
                 idle, nfev = (idle + 1) * (nfev == self.gate.nfev), self.gate.nfev
                 reply = self._end_iteration(message.step_size)
             elif isinstance(message, Rescale):
-                x = self.gate.point(self._run.start)
-                method, reply = (
-                    self._begin(
-                        Frame(presolve(self.system, x, message.units), message.units, x), x
-                    ),
-                    None,
-                )
+                method, reply = self._begin(self.gate.point(self._run.start), message.units), None
             else:
                 reply = yield from self._serve(message)
             if isinstance(reply, Status):

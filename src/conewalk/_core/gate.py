@@ -7,11 +7,12 @@ import math
 from array import array
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from conewalk._arrays import Array
-from conewalk._core.result import History
+from conewalk._core.result import Evaluation, History
 from conewalk.geometry._frame import Frame
 
 HISTORY_BYTES = 64_000_000
@@ -33,6 +34,7 @@ class Gate:
         self.nfev = self.nfail = 0
         self.seen: dict[bytes, float] = {}  # by fingerprint; a failure is infinite
         self._exact: dict[bytes, Array] = {}
+        self._notes: dict[int, str] = {}
         self._values = array("d")
         self._points: deque[Array] = deque(maxlen=max(1, HISTORY_BYTES // start.nbytes))
 
@@ -69,19 +71,27 @@ class Gate:
             else:
                 yield block[0], None, b""
 
-    def record(self, key: bytes, x: Array, value: float) -> None:
-        """Count an evaluation."""
-        self.nfev += 1
-        self._values.append(value)
-        self._points.append(x.copy())  # a view would keep its whole block alive
-        if not math.isfinite(value):
-            self.nfail += 1
-            value = math.inf
-        self.seen[key] = value
+    def know(self, key: bytes, x: Array, value: float) -> None:
+        """Take a value without counting it."""
+        self.seen[key] = value = value if math.isfinite(value) else math.inf
         if value < self.best_f:
             self.best_x, self.best_f = x, value
 
-    def history(self, pending: Sequence[tuple[Array, float]] = ()) -> History:
-        points = [*self._points, *(x for x, _ in pending)]
-        values = np.concatenate((np.array(self._values), [value for _, value in pending]))
-        return History(np.reshape(points, (len(points), self.best_x.size)), values)
+    def record(self, key: bytes, x: Array, value: float, note: str) -> None:
+        """Count an evaluation."""
+        if note:
+            self._notes[self.nfev] = note
+        self.nfev += 1
+        self.nfail += not math.isfinite(value)
+        self._values.append(value)
+        self._points.append(x := x.copy())  # a view would keep its whole block alive
+        self.know(key, x, value)
+
+    def history(self, pending: Sequence[Evaluation]) -> History:
+        points = [*self._points, *(each.x for each in pending)]
+        values = np.concatenate((self._values, [each.value for each in pending]))
+        notes = {self.nfev + k: each.note for k, each in enumerate(pending) if each.note}
+        # Without the user's constraint functions, a result can always be pickled.
+        system = replace(self.frame.region.system, products=(), guards=())
+        shape = len(points), system.n
+        return History(np.reshape(points, shape), values, self._notes | notes, system)

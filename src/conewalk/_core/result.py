@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from conewalk._arrays import Array
+from conewalk.geometry._system import System
+
+
+class Evaluation(NamedTuple):
+    x: Array
+    value: float
+    note: str = ""  # why it failed
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -21,10 +29,14 @@ class History:
     x : ndarray
         The points, as rows. A run keeps its latest 64 MB of them, so on a long run in many
         variables they belong to the last ``len(x)`` values.
+    notes : dict
+        Why an evaluation failed, where that is known, by its index in `fun`.
     """
 
     x: Array
     fun: Array
+    notes: dict[int, str] = field(default_factory=dict)
+    _system: System | None = None
 
     def __len__(self) -> int:
         return self.fun.size
@@ -81,4 +93,6 @@ class Result(OptimizeResult):
             "active": ("; ".join(self.active[:8]) or "none") + f"; and {more} more" * (more > 0),
             "method": self.method,
         }
+        if len(self.minima) > 1:
+            lines["minima"] = f"{len(self.minima)} distinct ones, in `minima`"
         return "\n".join([self.message, *(f"{name:>11}: {text}" for name, text in lines.items())])

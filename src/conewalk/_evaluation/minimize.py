@@ -1,21 +1,22 @@
-"""`minimize`: ask the driver for points, evaluate them, and tell it the values."""
+"""`minimize`: a loop that evaluates what an `Optimizer` asks for."""
 
 from __future__ import annotations
 
-import math
+import os
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from contextvars import ContextVar
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from conewalk._core.driver import Driver
 from conewalk._core.result import Result
-from conewalk._core.settings import read_settings
-from conewalk._evaluation.values import as_value
+from conewalk._evaluation.evaluators import Evaluator, choose_evaluator
+from conewalk._evaluation.optimizer import Optimizer
+from conewalk._evaluation.values import Call
+from conewalk._methods.options import as_count
 from conewalk._status import Status
-from conewalk.geometry._reading import read_point, read_system
 
 # Inside another run, Ctrl-C must reach that run too, or it would take a cut run for a value.
 _nested = ContextVar("nested", default=False)
@@ -36,44 +37,118 @@ def minimize(
     seed: int | np.random.Generator | None = 0,
     callback: Callable[..., object] | None = None,
     on_error: Literal["raise", "skip"] = "raise",
+    progress: bool = False,
+    workers: int = 1,
+    executor: Any = None,
+    batch: int | None = None,
+    vectorized: bool = False,
+    evaluations: tuple[ArrayLike, ArrayLike] | None = None,
+    journal: str | os.PathLike[str] | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> Result:
-    """Minimise a function without derivatives, evaluating it only at feasible points."""
+    """Minimise a function without derivatives, evaluating it only at feasible points.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` returns one number. NaN or an infinity is a failed evaluation.
+    x0 : array_like or None
+        The start. An infeasible one is projected; None is a central point.
+    method : str
+        auto, gss, dspfd-0, dspfd-1, dspfd-2, lambda-pss, full-low, full-eval or swarm.
+    bounds : scipy.optimize.Bounds, or (min, max) pairs with None for no limit
+    constraints : LinearConstraint or affine SciPy dict, or a sequence of them
+    max_evals : int, optional
+        Never exceeded. The default is 1000 (n + 1).
+    max_time : float, optional
+        Seconds, after which no new batch starts.
+    target : float, optional
+        Stop at a value this low.
+    tol : float, optional
+        The step size at which the method has converged.
+    seed : int, numpy.random.Generator or None
+    callback : callable, optional
+        ``callback(x)`` or ``callback(intermediate_result)``, after each iteration. It may raise
+        StopIteration.
+    on_error : "raise" or "skip"
+        Whether an exception in `fun` ends the run or counts as a failed evaluation. One that
+        ends the run carries the run so far as its ``result`` attribute.
+    progress : bool
+    workers : int
+        Local processes; with `executor`, the batch size.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+    batch : int, optional
+        Points evaluated together. The default is `workers`.
+    vectorized : bool
+        Whether `fun` takes a batch as rows and returns a value for each.
+    evaluations : (points, values), optional
+        What is known already. Feasible points are used and not repeated.
+    journal : path, optional
+        A file that keeps every evaluation. The same call again resumes from it.
+    options : mapping, optional
+        The method's own parameters.
+
+    Returns
+    -------
+    Result
+        Also after Ctrl-C, with the status INTERRUPTED.
+
+    Raises
+    ------
+    InfeasibleError
+        If no point meets the constraints.
+    JournalError
+        If the journal is damaged, in use, of another problem, or cannot be written.
+    """
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {type(fun).__name__}")
     if on_error not in ("raise", "skip"):
         raise ValueError(f"on_error must be 'raise' or 'skip', not {on_error!r}")
-    args = args if isinstance(args, tuple) else (args,)
-    settings = read_settings(
+    workers = as_count(workers, "workers", least=1)
+    call = Call(fun, args if isinstance(args, tuple) else (args,), on_error == "skip")
+    evaluator = choose_evaluator(call, workers, executor, vectorized)
+    optimizer = Optimizer(
+        x0,
+        batch=workers if batch is None else batch,
         method=method,
-        options=options,
-        batch=1,
+        bounds=bounds,
+        constraints=constraints,
         max_evals=max_evals,
         max_time=max_time,
         target=target,
         tol=tol,
         seed=seed,
         callback=callback,
+        evaluations=evaluations,
+        journal=journal,
+        options=options,
     )
-    start = None if x0 is None else read_point(x0, "x0")
-    driver = Driver(read_system(bounds, constraints, start), start, settings)
-    token = _nested.set(True)
-    try:
-        while driver.owed:
-            key, x = next(iter(driver.owed.items()))
-            try:
-                returned = fun(x.copy(), *args)
-            except Exception:
-                if on_error == "raise":
-                    raise
-                returned = math.nan
-            driver.tell(key, as_value(returned))
-    except BaseException as error:
-        interrupted = isinstance(error, KeyboardInterrupt)
-        driver.stop(Status.INTERRUPTED if interrupted else Status.ERROR)
-        if not interrupted or token.old_value is True:
-            vars(error).setdefault("result", driver.result())
-            raise
-    finally:
-        _nested.reset(token)
+    return run(optimizer, evaluator, progress)
+
+
+def run(optimizer: Optimizer, evaluator: Evaluator, progress: bool) -> Result:
+    """Evaluate until the optimizer is done. However it ends, nothing is left open or running."""
+    driver, record = optimizer._driver, optimizer._record
+    was_nested = _nested.get()
+    with ExitStack() as cleanup:
+        cleanup.callback(_nested.reset, _nested.set(True))
+        cleanup.callback(optimizer.close)
+        cleanup.callback(evaluator.close)
+        display = None
+        if progress:
+            from conewalk._evaluation.progress import Progress  # Rich is slow to import
+
+            display = Progress(driver.state, driver.max_evals, driver.system.sign)
+            cleanup.callback(display.close)
+        try:
+            while driver.owed:
+                evaluator.evaluate(dict(driver.owed), record)
+                if display:
+                    display.update()
+        except BaseException as error:
+            interrupted = isinstance(error, KeyboardInterrupt)
+            driver.stop(Status.INTERRUPTED if interrupted else Status.ERROR)
+            if not interrupted or was_nested:
+                vars(error)["result"] = driver.result()
+                raise
     return driver.result()

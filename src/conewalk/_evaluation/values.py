@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from conewalk._arrays import Array
+
+_LONGEST_NOTE = 3000
 
 
 def as_value(returned: Any, source: str = "fun must return") -> float:
@@ -26,3 +32,44 @@ def as_value(returned: Any, source: str = "fun must return") -> float:
             f"{shown[:80]}{'...' * (len(shown) > 80)}"
         )
     return float(array.item())
+
+
+def as_values(returned: Any, count: int, name: str) -> list[float]:
+    """One real number for each of `count` points."""
+    is_list = np.iterable(returned) and not isinstance(returned, str)
+    entries = list(returned) if is_list else [returned]
+    if len(entries) != count:
+        raise ValueError(
+            f"{name} must have {count} entries, one for each point, not {len(entries)}"
+        )
+    return [as_value(entry, f"{name}[{index}] must be") for index, entry in enumerate(entries)]
+
+
+class EvaluationError(Exception):
+    """An objective's own account of why it has no value."""
+
+
+class Failed(NamedTuple):
+    note: str
+
+
+@dataclass(frozen=True)
+class Call:
+    """The user's function with its arguments, as something to send to a worker."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    skip_errors: bool
+
+    def __call__(self, x: Array) -> Any:
+        try:
+            return self.fun(x.copy(), *self.args)
+        except Exception as error:
+            if not self.skip_errors:
+                raise
+            kind = "" if isinstance(error, EvaluationError) else f"{type(error).__name__}: "
+            return Failed(f"{kind}{error}"[:_LONGEST_NOTE])
+
+
+def value_and_note(returned: Any) -> tuple[float, str]:
+    return (np.nan, returned.note) if isinstance(returned, Failed) else (as_value(returned), "")

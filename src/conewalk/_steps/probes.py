@@ -6,6 +6,7 @@ import numpy as np
 
 from conewalk._arrays import norm
 from conewalk._protocol import Offer, Run, Steps, Trial
+from conewalk.geometry._spaces import Space
 
 
 def scatter(run: Run, center: Trial, count: int, spacing: float, degree: int) -> Steps[float]:
@@ -27,13 +28,16 @@ def scatter(run: Run, center: Trial, count: int, spacing: float, degree: int) ->
     return norm(values[known] - trend) / freedom**0.5
 
 
-def looks_kinked(start: Trial, end: Trial, error: float) -> Steps[bool]:
+def looks_kinked(space: Space, start: Trial, end: Trial, error: float) -> Steps[bool]:
     """Whether a model missed by `error` on this segment because of a kink.
 
-    At a kink the bend is in one place, or else the segment is straight and the kink is at its
-    start. On a short segment of a smooth function the bend is even.
+    On a short line a smooth function bends evenly, and a kinked one in a single place. Where the
+    line cannot reach behind the start, a kink there shows only as a miss without any bend.
     """
-    points = start.z + np.array([[0.25], [0.5], [0.75]]) * (end.z - start.z)
-    values = np.array([start.f, *(yield Offer([points])).values, end.f])
+    move = end.z - start.z
+    behind = space.reach(space.slack(start.z), -move[None] / norm(move))[0] >= norm(move) / 3
+    shares = np.array([-1, 1, 2]) / 3 if behind else np.array([1, 2, 3]) / 4
+    inner = (yield Offer([start.z + shares[:, None] * move])).values
+    values = np.insert([*inner, end.f], int(behind), start.f)
     bend = np.abs(np.diff(values, 2)).sum()
-    return bool(abs(np.diff(values, 4)[0]) > 0.3 * bend or bend < 0.01 * error)
+    return bool(abs(np.diff(values, 4)[0]) > 0.3 * bend or (bend < 0.01 * error and not behind))

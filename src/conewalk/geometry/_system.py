@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,13 @@ class System:
     products: tuple[Callable[[Array], Array], ...] = ()
     # One for each constraint given as a function: whether that function accepts a point.
     guards: tuple[Callable[[Array], bool], ...] = ()
+    # What a problem file says of its objective, so that a journal can tell problems apart.
+    objective: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def sign(self) -> float:
+        """-1 if the values are those of an objective to maximise, negated."""
+        return -1.0 if self.objective.get("sense") == "maximize" else 1.0
 
     @property
     def n(self) -> int:

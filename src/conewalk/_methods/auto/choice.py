@@ -22,6 +22,7 @@ _LONG = 60  # times n + 1: a model phase this long is crawling, and gradients ge
 _FINEST = 1e-3  # the resolution from which gradients and polls finish more cheaply
 _NOISE_CHECK = 0.1  # the resolution at which to test for noise, before it misleads the model
 _GLANCE = 2  # times n + 1
+_ALARMS = 2  # false ones, after which the models stop looking out for kinks
 _NEGLIGIBLE = 1e-10  # of the objective's scale: the least gain that keeps a phase going
 
 
@@ -55,18 +56,18 @@ class LocalSearch:
 
     def converge(self) -> Steps[Trial]:
         """Search until a poll fails at the smallest step, or noise hides any further gain."""
-        watch_kinks = True
+        alarms = 0
         while True:
             before = self.best.f
-            ending = yield from self._follow_models(watch_kinks)
+            ending = yield from self._follow_models(watch_kinks=alarms < _ALARMS)
             if self.noise and self._models:
                 return (yield from self._regress(self._models.region, self.noise))
             gradients = self._gradient_phase(ending)
             self.best = yield from gradients.descend(self._tol, self._negligible())
             gained = before - self.best.f > self._negligible()
-            false_alarm = ending is Ending.KINKED and gradients.kinks_found <= 1
+            false_alarm = gradients.false_alarm
             if self._models and (false_alarm or (ending is Ending.SLOW and gained and self._small)):
-                watch_kinks &= not false_alarm
+                alarms += false_alarm
                 self._models.region.add(self.best)
                 self._models.region.move_to_best([self.best])
             elif (yield from self._poll(may_yield=gained)):
@@ -125,7 +126,7 @@ class LocalSearch:
     def _scale(self) -> float:
         """The size of the objective's variation, so that its units do not matter."""
         gained = self._start.f - self.best.f
-        return min(gained, abs(self.best.f) + 1e-6 * gained) or abs(self.best.f)
+        return min(gained, abs(self.best.f) + 1e-3 * gained) or abs(self.best.f)
 
     def _negligible(self) -> float:
         return _NEGLIGIBLE * self._scale()

@@ -16,6 +16,8 @@ _DAMPING = 0.1  # Powell's: one update keeps at least this share of the curvatur
 _SMOOTH = 0.1  # the error of the trapezoid rule beyond which a step has crossed a kink
 _WEAK = 0.1  # a jump below this share of the slope is no kink
 _CURVED = 1  # turns of known kinks after which they are taken to be curved
+_POLISHED = 100  # times the negligible: what a step must gain to go on from a converged model
+_TRIAL = 4  # steps in which a suspected kink must show itself
 _SETBACKS = 3  # steps that gain nothing before the hinges are doubted; fresh starts before it ends
 
 
@@ -24,9 +26,15 @@ class GradientPhase:
         self, run: Run, start: Trial, first_step: float, hessian: Array | None, kinked: bool
     ) -> None:
         self.run, self.center, self.kinked = run, start, kinked
-        self.kinks_found = self._turns = 0
+        self._turns, self._polishing = 0, hessian is not None
+        self._proof_due = _TRIAL if kinked else np.inf  # steps left in which to meet a kink
         self._first_step, self._sized = first_step, False
         self._hessian = np.zeros((0, 0)) if hessian is None else hessian
+
+    @property
+    def false_alarm(self) -> bool:
+        """Whether it was called for a kink, and has met none."""
+        return self._proof_due < np.inf
 
     def descend(self, tol: float, negligible: float) -> Steps[Trial]:
         """Go on until steps are below `tol`, or fresh starts gain only what is `negligible`."""
@@ -66,9 +74,15 @@ class GradientPhase:
             futile = 0 if gain > max(1e-3 * predicted, negligible) else futile + 1
             self.center = found.best
             yield Iteration(norm(found.best.z - hinges.center) or norm(direction))
+            if self._polishing and gain < _POLISHED * negligible:
+                return True
+            self._polishing &= found.beyond is None
             if not (yield from self._learn(hinges, direction, predicted, found)):
                 return False
             hinges.move(found.best.z)
+            self._proof_due -= 1
+            if self._proof_due <= 0:
+                return True
         return False
 
     def _plain_bfgs(self, tol: float, negligible: float) -> Steps[None]:
@@ -135,7 +149,8 @@ class GradientPhase:
             return True
         known, least = hinges.levels.size, _WEAK * predicted
         rise = hinges.learn(*measured, blur, way, least)
-        self.kinks_found += hinges.levels.size - known
+        if hinges.levels.size > known:
+            self._proof_due = np.inf
         if -least <= rise < least or (rise < least and not known):
             hinges.observe(*measured, blur)
             self._hessian *= 1 if found.before else 4

@@ -101,4 +101,4 @@ class ModelPhase:
             self._least_surprise = min(self._least_surprise, surprise)
             return False
         self._least_surprise, self._miss = surprise, None
-        return (yield from looks_kinked(*miss))
+        return (yield from looks_kinked(self.region.run.space, *miss))

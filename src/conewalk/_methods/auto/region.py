@@ -63,7 +63,7 @@ class TrustRegion:
         run, space, origin = self.run, self.run.space, self.center.z
         steps = spanning_steps(space, origin, run.frame.inside, self.radius)
         reach = float(row_norms(steps).mean())
-        for _ in range(_RETRIES):
+        for _ in range(0 if self._adopt_known() else _RETRIES):
             failed = []
             for first in range(0, len(steps), run.batch):
                 moves = steps[first : first + run.batch]
@@ -79,6 +79,19 @@ class TrustRegion:
         changes = np.abs(self.samples.latest()[1] - self.center.f)
         self.first_spread = float(np.median(changes))
         self.surprise = float(changes.max()) / reach**2
+
+    def _adopt_known(self) -> bool:
+        """Take the earlier evaluations within reach. Returns whether they span the space."""
+        origin = self.center.z
+        near = [t for t in self.run.known if 0 < norm(t.z - origin) < 2 * self.radius]
+        if self.run.known and self.center.f > self.run.known[-1].f:
+            return False  # a restart, which they would only draw back to the old basin
+        for trial in near:
+            self.samples.add(trial)
+        if len(near) < origin.size:
+            return False
+        extents = np.linalg.svd([t.z - origin for t in near], compute_uv=False)
+        return bool(extents[-1] > 0.05 * self.radius)
 
     def fit(self, noise: float = 0.0) -> None:
         if self.samples.count >= self._next_lesson:

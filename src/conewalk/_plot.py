@@ -1,0 +1,118 @@
+"""Pictures of a run."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from conewalk._arrays import Array
+from conewalk._core.result import History, Result
+from conewalk.geometry._frame import Frame
+from conewalk.geometry._presolve import presolve
+from conewalk.geometry._system import System
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def plot(run: Result | History, path: str | os.PathLike[str] | None = None) -> Figure:
+    """Draw convergence and, with two degrees of freedom, the feasible region and the points tried.
+
+    Parameters
+    ----------
+    run : Result, or the History from `read_journal`
+    path : path, optional
+        Where to save the picture.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("conewalk.plot needs Matplotlib: install the extra 'plot'") from None
+    history = run if isinstance(run, History) else getattr(run, "history", None)
+    if not isinstance(history, History):
+        raise TypeError(f"run must be a Result or a History, not {type(run).__name__}")
+    if not len(history) or history._system is None:
+        raise ValueError("there are no evaluations to draw")
+    region = presolve(history._system, history.x[-1])
+    frame = Frame(region, region.scale)
+    is_flat = frame.space.dimension == 2
+    figure = pyplot.figure(figsize=(10 if is_flat else 6, 4), layout="constrained")
+    _draw_convergence(figure.add_subplot(1, 1 + is_flat, 1), history, history._system.sign)
+    if is_flat:
+        _draw_region(figure.add_subplot(1, 2, 2), history, history._system, frame)
+    if path is not None:
+        figure.savefig(path)
+    return figure
+
+
+def _draw_convergence(axes: Axes, history: History, sign: float) -> None:
+    numbers, failed = np.arange(1, len(history) + 1), ~np.isfinite(history.fun)
+    axes.plot(numbers[~failed], sign * history.fun[~failed], ".", alpha=0.4, label="evaluation")
+    axes.step(numbers, sign * history.best, where="post", label="best so far")
+    if failed.any():
+        top = axes.get_xaxis_transform()
+        axes.plot(numbers[failed], np.full(failed.sum(), 0.97), "rx", transform=top, label="failed")
+    low, high = value_range(history)
+    axes.set(xlabel="evaluation", ylabel="value", ylim=sorted((sign * low, sign * high)))
+    axes.legend()
+
+
+def value_range(history: History) -> tuple[float, float]:
+    """Limits that show the progress, and leave out the few values far above the start."""
+    values = history.fun[np.isfinite(history.fun)]
+    if not values.size:
+        return 0.0, 1.0
+    low, high = values.min(), max(values[0], np.quantile(values, 0.75))
+    margin = 0.08 * (high - low) or 0.1 * abs(low) or 1.0
+    return float(low - margin), float(high + margin)
+
+
+def _draw_region(axes: Axes, history: History, system: System, frame: Frame) -> None:
+    moves = frame.lift_directions(np.eye(2)) / frame.units
+    first = int(np.flatnonzero(np.abs(moves).max(axis=0) > 1e-9)[0])
+    areas = np.abs(moves[0, first] * moves[1] - moves[1, first] * moves[0])
+    shown = [first, int(np.flatnonzero(areas > 1e-6 * areas.max())[0])]
+
+    outline = frame.lift(_outline(frame, frame.reduce(history.x)))[:, shown]
+    axes.fill(*outline.T, facecolor="0.92", edgecolor="0.4", label="feasible")
+    points, values = history.x[:, shown], history.fun[-len(history.x) :]
+    good = np.isfinite(values)
+    numbers = len(history) - len(points) + 1 + np.flatnonzero(good)
+    dots = axes.scatter(points[good, 0], points[good, 1], c=numbers, s=14, zorder=2)
+    axes.figure.colorbar(dots, ax=axes, label="evaluation")
+    if not good.all():
+        axes.plot(*points[~good].T, "rx", label="failed")
+    if good.any():
+        axes.plot(
+            *points[good][values[good].argmin()], "*", color="C1", markersize=14, label="best"
+        )
+    labels = [system.variable_name(index).replace("$", r"\$") for index in shown]
+    axes.set(xlabel=labels[0], ylabel=labels[1])
+    axes.legend()
+
+
+def _outline(frame: Frame, points: Array) -> Array:
+    """The polygon that the faces cut from a window around the points (Sutherland and Hodgman)."""
+    margin = np.maximum(0.5 * np.ptp(points, axis=0), 1.0)
+    (left, bottom), (right, top) = points.min(axis=0) - margin, points.max(axis=0) + margin
+    corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
+    slack = frame.space.slack(frame.inside)
+    faces = np.flatnonzero(np.isfinite(slack))
+    for normal, room in zip(frame.space.normals(faces), slack[faces], strict=True):
+        heights = (corners - frame.inside) @ normal - room
+        clipped = []
+        for k in range(len(corners)):
+            if heights[k - 1] * heights[k] < 0:
+                share = heights[k - 1] / (heights[k - 1] - heights[k])
+                clipped.append(corners[k - 1] + share * (corners[k] - corners[k - 1]))
+            if heights[k] <= 0:
+                clipped.append(corners[k])
+        corners = np.reshape(clipped, (-1, 2))
+    return corners

@@ -1,0 +1,107 @@
+"""`Optimizer`, batches, and evaluations that the user already has."""
+
+import numpy as np
+import pytest
+from scipy.optimize import Bounds
+from support import Watched, rosenbrock, simplex, squares
+
+from conewalk import Optimizer, Status, minimize
+
+FUN = squares([0.7, 0.5, -0.2, 0.1])
+
+
+def optimizer(**settings):
+    bounds, rows = simplex(4)
+    return Optimizer(None, bounds=bounds, constraints=rows, **settings)
+
+
+@pytest.mark.parametrize("batch", [1, 3])
+def test_any_order_and_any_parts_give_the_run_of_minimize(method, batch):
+    run, rng = optimizer(method=method, batch=batch, max_evals=70), np.random.default_rng(0)
+    while not run.done:
+        points = run.ask()
+        assert 1 <= len(points) <= batch
+        part = rng.permutation(points)[: rng.integers(1, len(points) + 1)]
+        run.tell(part, [FUN(x) for x in part])
+    watched = Watched(FUN, *simplex(4))
+    expected = minimize(watched, None, method=method, batch=batch, max_evals=70, **watched.problem)
+    assert np.array_equal(run.result.history.x, watched.points)
+    assert (run.result.fun, run.result.status) == (expected.fun, expected.status)
+    assert len(watched.points) <= 70
+    assert run.ask().shape == (0, 4)
+
+
+@pytest.mark.parametrize("batch", [4, 16])
+def test_batches_converge(method, batch):
+    watched = Watched(FUN, *simplex(4))
+    result = minimize(watched, None, method=method, batch=batch, **watched.problem)
+    assert result.x == pytest.approx([0.6, 0.4, 0, 0], abs=2e-3)
+    assert len({x.tobytes() for x in watched.points}) == result.nfev
+
+
+def test_asking_again_repeats_what_is_owed_and_the_result_has_the_rest():
+    run = optimizer(batch=3)
+    run.tell(run.ask(), [5.0])
+    points = run.ask()
+    run.ask()[:] = 0
+    run.tell(points[1], 2.0)
+    assert np.array_equal(run.ask(), points[[0, 2]])
+    assert (run.result.nfev, run.result.fun, run.result.status) == (2, 2.0, Status.RUNNING)
+    assert np.array_equal(run.result.x, points[1])
+
+
+def test_a_wrong_tell_changes_nothing():
+    run = optimizer(batch=3)
+    run.tell(first := run.ask(), [5.0])
+    points = run.ask()
+    for wrong, values, message in [
+        ([points[0], points[1] + 1e-9], [1, 2], r"points\[1\] was never asked"),
+        ([points[0], points[0]], [1, 2], r"points\[1\] has been told"),
+        ([points[0], first[0]], [1, 2], r"points\[1\] has been told"),
+        (points, [1, 2], "must have 3 entries"),
+        (points, [1, 2, None], r"values\[2\] must be one real number"),
+        (points[:, :2], [1, 2, 3], "rows of 4 numbers"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            run.tell(wrong, values)
+        assert np.array_equal(run.ask(), points)
+        assert run.result.nfev == 1
+
+
+def test_known_evaluations_are_used_and_not_repeated(method):
+    earlier = minimize(rosenbrock, [-1.2, 1], method=method, max_evals=40).history
+    watched = Watched(rosenbrock)
+    known = (earlier.x, earlier.fun)
+    result = minimize(watched, [-1.2, 1], method=method, max_evals=30, evaluations=known)
+    assert not {x.tobytes() for x in watched.points} & {x.tobytes() for x in earlier.x}
+    assert result.nfev == len(watched.points)
+    assert result.fun <= earlier.fun.min()
+
+
+def test_auto_builds_its_first_model_from_known_evaluations():
+    points, fun = np.random.default_rng(0).uniform(0, 1, (25, 4)), squares(0.4)
+    result = minimize(
+        fun, None, bounds=[(0, 1)] * 4, evaluations=(points, [*map(fun, points)]), max_evals=1
+    )
+    assert result.fun < 1e-5
+
+
+def test_infeasible_known_evaluations_are_left_out():
+    with pytest.warns(UserWarning, match="1 infeasible"):
+        result = minimize(squares(2), [0.5], bounds=Bounds(0, 1), evaluations=([[2.0]], [0.0]))
+    assert result.x == [1]
+
+
+def test_vectorized():
+    shapes = []
+
+    def fun(points):
+        shapes.append(points.shape)
+        return np.sum((points - 1) ** 2, axis=1)
+
+    result = minimize(fun, np.zeros(5), vectorized=True, batch=4, max_evals=50)
+    serial = minimize(squares(1), np.zeros(5), batch=4, max_evals=50)
+    assert np.array_equal(result.history.x, serial.history.x)
+    assert max(shapes) == (4, 5)
+    with pytest.raises(ValueError, match="must have 4 entries"):
+        minimize(lambda points: 1.0, np.zeros(5), vectorized=True, batch=4)

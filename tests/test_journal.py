@@ -1,0 +1,244 @@
+"""The journal: resuming, crashes, damage, and its format."""
+
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import time
+import zlib
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import Bounds, LinearConstraint
+from support import Watched, rosenbrock
+
+from conewalk import JournalError, Optimizer, Status, minimize, read_journal
+
+SAMPLE = Path(__file__).parent / "data" / "journal-v1.jsonl"
+PROBLEM = {"bounds": Bounds(-2, 2), "constraints": LinearConstraint([[1, 1, 1]], ub=2.5)}
+
+
+def objective(x):
+    return np.nan if x[0] > 1.1 else rosenbrock(x)
+
+
+def run(path, fun=objective, **settings):
+    watched = Watched(fun)
+    arguments = PROBLEM | {"max_evals": 60} | settings
+    return minimize(watched, [-1.2, 1, 0], journal=path, **arguments), watched.points
+
+
+def stopping_after(count):
+    calls = iter(range(count))
+
+    def fun(x):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return objective(x)
+
+    return fun
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.jsonl"
+
+
+@pytest.mark.parametrize("batch", [1, 4])
+def test_a_broken_run_ends_like_an_unbroken_one(path, method, batch):
+    settings = {"method": method, "batch": batch}
+    unbroken, _ = run(None, **settings)
+    run(path, stopping_after(7), **settings)
+    run(path, **settings, max_evals=22)
+    resumed, points = run(path, **settings)
+    assert len(points) == unbroken.nfev - 22
+    assert np.array_equal(resumed.history.x, unbroken.history.x)
+    assert (resumed.fun, resumed.nit, resumed.nfail) == (unbroken.fun, unbroken.nit, unbroken.nfail)
+    assert run(path, **settings)[1] == []
+    assert np.array_equal(read_journal(path).fun, unbroken.history.fun, equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    "change", [{"method": "gss"}, {"batch": 3}, {"options": {"initial_step": 0.1}}]
+)
+def test_when_the_steps_differ_everything_is_kept_and_it_goes_on_from_the_best(path, change):
+    first, before = run(path, max_evals=30)
+    shutil.copy(path, copy := path.with_name("copy"))
+    second, after = run(path, **change)
+    assert (second.nfev, len(after)) == (60, 30)
+    assert np.array_equal(second.history.x[:30], before)
+    assert second.fun <= first.fun
+    assert not {x.tobytes() for x in before} & {x.tobytes() for x in after}
+    run(copy, stopping_after(11), **change)
+    assert np.array_equal(run(copy, **change)[0].history.x, second.history.x)
+
+
+def test_a_smaller_budget_still_counts_everything(path):
+    first, _ = run(path)
+    before = path.read_bytes()
+    again, points = run(path, max_evals=10)
+    assert (again.nfev, again.fun, points, path.read_bytes()) == (60, first.fun, [], before)
+
+
+def test_an_unseeded_run_resumes_with_its_own_seed(path):
+    run(path, method="dspfd-2", seed=None, max_evals=20)
+    run(path, method="dspfd-2", seed=None)
+    assert b'"restart"' not in path.read_bytes()
+
+
+def test_a_torn_last_line_is_dropped_wherever_it_is_cut(path):
+    expected, _ = run(path, max_evals=4)
+    whole = path.read_bytes()
+    for length in [*range(0, len(whole), 23), len(whole) - 1]:
+        path.write_bytes(whole[:length])
+        kept = len(read_journal(path))
+        assert kept >= whole[:length].count(b"\n") - 1
+        result, points = run(path, max_evals=5)
+        assert (len(points), len(read_journal(path))) == (5 - kept, 5)
+        assert np.array_equal(result.history.x[:4], expected.history.x)
+
+
+def without_line(text, number):
+    lines = text.splitlines(keepends=True)
+    return b"".join(lines[:number] + lines[number + 1 :])
+
+
+@pytest.mark.parametrize(
+    ("spoil", "change", "message"),
+    [
+        (
+            lambda text: text.replace(b'"number":3,"x":[', b'"number":3,"x":[1'),
+            {},
+            "line 4.*damaged",
+        ),
+        (lambda text: without_line(text, 5), {}, "line 6.*evaluation 5 should"),
+        (lambda text: text.replace(b'"version":1', b'"version":2'), {}, "newer format"),
+        (lambda text: b"my notes", {}, "not a conewalk journal"),
+        (bytes, {"bounds": Bounds(-2, 3)}, "different problem: its bounds"),
+        (bytes, {"constraints": ()}, "different problem: its constraints"),
+    ],
+)
+def test_refusals_leave_the_file_untouched(path, spoil, change, message):
+    run(path, max_evals=9)
+    path.write_bytes(text := spoil(path.read_bytes()))
+    with pytest.raises(JournalError, match=message):
+        run(path, lambda x: pytest.fail("evaluated"), **change)
+    assert path.read_bytes() == text
+
+
+def test_a_second_run_is_refused_but_a_reader_is_not(path):
+    with Optimizer([0.0], journal=path) as first:
+        first.tell(first.ask(), [np.inf])
+        code = f"import conewalk; conewalk.Optimizer([0.0], journal={str(path)!r})"
+        other = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+        assert "in use by another run" in other.stderr
+        assert read_journal(path).fun.tolist() == [np.inf]
+    with Optimizer([0.0], journal=path) as second:
+        assert second.result.nfail == 1
+
+
+def test_a_full_disk_is_a_clear_error_and_loses_nothing(path):
+    run(path, max_evals=5)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (path.stat().st_size + 300, limits[1]))
+    try:
+        with pytest.raises(JournalError, match="Free some space") as caught:
+            run(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert len(read_journal(path)) == caught.value.result.nfev - 1 > 5
+    assert np.array_equal(run(path)[0].history.x, run(None)[0].history.x)
+
+
+CHILD = """
+import os, sys, time, conewalk
+workers = int(sys.argv[1])
+def fun(x):
+    with open("calls", "a") as calls:
+        print(x.tolist(), file=calls)
+    time.sleep(0.004)
+    return float(sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2))
+conewalk.minimize(fun, [-1.2, 1, 0, 0], max_evals=120, journal="run.jsonl", workers=workers)
+"""
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_kill_9_at_random_moments(tmp_path, workers):
+    command, calls = [sys.executable, "-c", CHILD, str(workers)], tmp_path / "calls"
+    calls.touch()
+    rng, kills, orphans = np.random.default_rng(workers), 4, []
+    for _ in range(kills):
+        goal = calls.read_text().count("\n") + rng.integers(3, 20)
+        child = subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL)
+        while calls.read_text().count("\n") < goal and child.poll() is None:
+            time.sleep(0.002)
+        time.sleep(rng.uniform(0, 0.006))
+        orphans += psutil.Process(child.pid).children(recursive=True)
+        child.kill()
+        assert child.wait() == -9
+    subprocess.run(command, cwd=tmp_path, check=True)
+
+    unbroken = minimize(rosenbrock, [-1.2, 1, 0, 0], max_evals=120, batch=workers)
+    assert sorted(read_journal(tmp_path / "run.jsonl").x.tolist()) == sorted(
+        unbroken.history.x.tolist()
+    )
+    assert 120 <= calls.read_text().count("\n") <= 120 + kills * workers
+    _, alive = psutil.wait_procs(orphans, timeout=3)
+    assert [process for process in alive if process.status() != "zombie"] == []
+
+
+def test_the_sample_of_format_1_opens_and_resumes(path):
+    stored = [json.loads(line) for line in SAMPLE.read_text().splitlines()]
+    values = [np.nan if r["fun"] is None else r["fun"] for r in stored if "x" in r]
+    history = read_journal(SAMPLE)
+    assert history.x.tolist() == [r["x"] for r in stored if "x" in r]
+    assert np.array_equal(history.fun, values, equal_nan=True)
+    assert set(history.notes.values()) == {"RuntimeError: too far"}
+    shutil.copy(SAMPLE, path)
+    result, points = run(path, max_evals=len(values) + 5)
+    assert (len(points), result.status) == (5, Status.MAX_EVALS)
+    assert path.read_bytes().startswith(SAMPLE.read_bytes())
+
+
+def test_line_ends_and_a_byte_order_mark_from_an_editor_do_no_harm(path):
+    path.write_bytes(b"\xef\xbb\xbf" + SAMPLE.read_bytes().replace(b"\n", b"\r\n"))
+    assert np.array_equal(read_journal(path).x, read_journal(SAMPLE).x)
+
+
+JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2)
+    ),
+    max_leaves=4,
+)
+
+
+@settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", "300")))
+@given(data=st.data(), value=JSON)
+def test_fuzzed_journals_with_valid_checksums_are_read_or_refused(tmp_path_factory, data, value):
+    records = [json.loads(line) for line in SAMPLE.read_text().splitlines()]
+    holder = records[data.draw(st.sampled_from([0, 0, 1, 2, 7]))]
+    while True:
+        key = data.draw(
+            st.sampled_from(list(holder) if isinstance(holder, dict) else range(len(holder)))
+        )
+        if not (isinstance(holder[key], dict | list) and holder[key] and data.draw(st.booleans())):
+            break
+        holder = holder[key]
+    holder[key] = value
+    bodies = [json.dumps({k: v for k, v in r.items() if k != "crc"}).encode()[:-1] for r in records]
+    path = tmp_path_factory.getbasetemp() / "fuzzed.jsonl"
+    path.write_bytes(b"".join(b'%s,"crc":"%08x"}\n' % (body, zlib.crc32(body)) for body in bodies))
+    try:
+        history = read_journal(path)
+    except JournalError as error:
+        assert path.name in str(error)
+    else:
+        assert history.x.shape == (len(history), 3)

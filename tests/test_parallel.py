@@ -1,0 +1,115 @@
+"""Local processes, executors and Dask."""
+
+import os
+import signal
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+from support import rosenbrock
+
+from conewalk import Status, minimize
+
+
+def expected(batch, max_evals=30):
+    return minimize(rosenbrock, [-1.2, 1, 0], batch=batch, max_evals=max_evals).history
+
+
+def workers_alive():
+    children = psutil.Process().children(recursive=True)
+    return [
+        c for c in children if c.status() != "zombie" and "LokyProcess" in " ".join(c.cmdline())
+    ]
+
+
+def first_time(marker):
+    try:
+        marker.touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
+def test_workers_take_closures_and_the_order_of_finishing_does_not_matter(tmp_path):
+    def fun(x):
+        (tmp_path / str(os.getpid())).touch()
+        time.sleep(np.random.default_rng().uniform(0, 0.02))
+        return rosenbrock(x)
+
+    result = minimize(fun, [-1.2, 1, 0], workers=2, max_evals=30)
+    assert np.array_equal(result.history.x, expected(2).x)
+    assert len({path.name for path in tmp_path.iterdir()} - {str(os.getpid())}) == 2
+    assert not workers_alive()
+
+
+def test_a_dead_worker_costs_one_evaluation(tmp_path):
+    def fun(x):
+        if x[0] != -1.2 and first_time(tmp_path / "died"):
+            os.kill(os.getpid(), signal.SIGKILL)
+        time.sleep(0.01)
+        return rosenbrock(x)
+
+    result = minimize(fun, [-1.2, 1, 0], workers=2, max_evals=20)
+    assert (result.nfev, result.nfail) == (20, 1)
+    assert list(result.history.notes.values()) == ["the worker process died"]
+
+
+def test_after_an_error_what_was_running_is_kept_and_nothing_is_left():
+    def fun(x):
+        if x[0] != 0:
+            raise RuntimeError("diverged")
+        time.sleep(0.3 * x.any())
+        return -x[1]
+
+    with pytest.raises(RuntimeError, match="diverged") as caught:
+        minimize(fun, [0, 0], workers=2)
+    assert (caught.value.result.nfev, caught.value.result.nfail) == (2, 0)
+    assert not workers_alive()
+
+
+def test_ctrl_c_ends_busy_workers():
+    parent = os.getpid()
+
+    def fun(x):
+        if x[0] != 0:
+            os.kill(parent, signal.SIGINT)
+        time.sleep(600 * x.any())
+        return 1.0
+
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("signals reach only the main thread")
+    result = minimize(fun, [0, 0], workers=2)
+    assert (result.status, result.nfev) == (Status.INTERRUPTED, 1)
+    assert not workers_alive()
+
+
+def test_what_cannot_be_sent_is_refused_before_any_evaluation():
+    lock = threading.Lock()
+    with pytest.raises(ValueError, match="cannot be sent to worker processes"):
+        minimize(lambda x: lock.locked(), [0], workers=2)
+    with pytest.raises(TypeError, match="executor must be"):
+        minimize(rosenbrock, [0, 0], executor="threads")
+
+
+def test_any_executor_is_used_and_left_open():
+    with ThreadPoolExecutor(3) as pool:
+        result = minimize(rosenbrock, [-1.2, 1, 0], executor=pool, workers=3, max_evals=31)
+        assert pool.submit(abs, -1).result() == 1
+    assert np.array_equal(result.history.x, expected(3, 31).x)
+
+
+def test_dask_with_a_worker_killed_mid_run(tmp_path):
+    def fun(x):
+        if x[0] != -1.2 and first_time(tmp_path / "died"):
+            os.kill(os.getpid(), signal.SIGKILL)
+        return rosenbrock(x)
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
+        result = minimize(fun, [-1.2, 1, 0], executor=client, workers=2, max_evals=30)
+    assert (tmp_path / "died").exists()
+    assert np.array_equal(result.history.x, expected(2).x)
