@@ -11,6 +11,7 @@ import numpy as np
 
 from conewalk._arrays import norm, row_norms
 from conewalk._methods.auto.choice import MODEL_LIMIT, LocalSearch
+from conewalk._methods.auto.region import open_with
 from conewalk._methods.auto.units import better_units
 from conewalk._methods.options import require
 from conewalk._protocol import Rescale, Run, Steps, Trial, evaluate
@@ -40,6 +41,8 @@ class AutoOptions:
 
 
 def auto(run: Run, options: AutoOptions) -> Steps[Status]:
+    if run.space.dimension <= MODEL_LIMIT:
+        yield from open_with(run, run.start, options.initial_step)
     start = yield from first_value(run)
     if start.f == np.inf:
         return Status.ALL_FAILED

@@ -75,13 +75,23 @@ class ModelPhase:
         else:
             growth = 1 if ratio < _GOOD else 3 if abs(ratio - 1) < 0.1 else 2
             new = min(max(0.5 * radius, growth * length), region.widest())
+        if region.run.batch > 1 and (moved := norm(model.to_u(region.center.z))) > 1.5 * norm(u):
+            new = max(new, min(moved * model.radius, region.widest()))  # a longer step won
         region.radius = new if new >= 1.5 * self.resolution else self.resolution
         short = length <= _SHORT * self.resolution
         at_floor = radius <= self.resolution or not worthwhile
         return ratio < _POOR or short, at_floor and (ratio <= 0 or short)
 
     def _batch(self, u: Array, share: float) -> Array:
-        return self.region.fill_batch(u[None], share)
+        """The step; a longer and a shorter one, if workers are idle; then points to learn from."""
+        region, steps = self.region, [u]
+        if region.run.batch > 1 and norm(u) > 0.9 * share:
+            steps.append(region.step(3 * share))
+        if region.run.batch > 3:
+            steps.append(region.step(0.3 * norm(u)))
+        return region.fill_batch(
+            np.array(steps), max(norm(u), self.resolution / region.model.radius)
+        )
 
     def _repair(self) -> Steps[bool]:
         """Evaluate where the model is least sound, if it is unsound anywhere that matters."""

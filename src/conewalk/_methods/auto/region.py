@@ -23,6 +23,20 @@ _MEMORY = 2  # failures are remembered for this many times the model's number of
 _WALL_RANGES = (5.0, 1000.0)  # in radii
 
 
+def open_with(run: Run, z: Array, radius: float) -> Steps[None]:
+    """Evaluate a start together with as much of its stencil as there are workers for."""
+    if run.batch > 1 and not run.known:
+        yield Offer([z[None], z + _stencil(run, z, radius)[: run.batch - 1]])
+
+
+def _stencil(run: Run, z: Array, radius: float) -> Array:
+    """A step in each direction. Workers that would be idle show the curvature along some."""
+    steps = spanning_steps(run.space, z, run.frame.inside, radius)
+    spare = steps[: -(len(steps) + 1) % run.batch]
+    room = run.space.reach(run.space.slack(z), -spare) >= 0.5
+    return np.concatenate((steps, spare * np.where(room, -0.5, 0.5)[:, None]))
+
+
 class TrustRegion:
     def __init__(self, run: Run, start: Trial, radius: float) -> None:
         n = run.space.dimension
@@ -61,12 +75,12 @@ class TrustRegion:
     def span(self) -> Steps[None]:
         """One point in each direction, moving to each better one: enough for a first step."""
         run, space, origin = self.run, self.run.space, self.center.z
-        steps = spanning_steps(space, origin, run.frame.inside, self.radius)
+        steps = _stencil(run, origin, self.radius)
         reach = float(row_norms(steps).mean())
-        for _ in range(0 if self._adopt_known() else _RETRIES):
+        for attempt in range(0 if self._adopt_known() else _RETRIES):
             failed = []
-            for first in range(0, len(steps), run.batch):
-                moves = steps[first : first + run.batch]
+            starts = range(run.batch - (attempt == 0), len(steps), run.batch)
+            for moves in filter(len, np.split(steps, starts)):
                 fits = space.reach(space.slack(self.center.z), moves) >= 1 - 1e-9
                 bases = np.where(fits[:, None], self.center.z, origin)
                 trials = yield from self.evaluate(bases + moves)
