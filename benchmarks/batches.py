@@ -20,7 +20,7 @@ def batches(bench: Bench) -> Iterator[str]:
         rounds = np.array([r for r in pool.map(_rounds, bench.instances("smooth")) if r])
     yield f"Rounds to τ = 1e-3 on the {len(rounds)} smooth instances with n ≥ 8"
     solved = np.isfinite(rounds)
-    # A run that fails has no speed-up; one that succeeds where the serial run fails, an endless one.
+    # A failed run has no speed-up; one that succeeds where the serial run fails has an endless one.
     speedups = np.divide(rounds[:, :1], rounds, out=np.zeros_like(rounds), where=solved)
     yield table(
         ["batch", "median rounds", "median speed-up", "% solved"],

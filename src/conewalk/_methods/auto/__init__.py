@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from conewalk._arrays import norm, row_norms
-from conewalk._methods.auto.choice import MODEL_LIMIT, LocalSearch
+from conewalk._methods.auto.choice import MODEL_LIMIT, SMALL, LocalSearch
 from conewalk._methods.auto.region import open_with
 from conewalk._methods.auto.units import better_units
 from conewalk._methods.options import require
@@ -51,7 +51,7 @@ def auto(run: Run, options: AutoOptions) -> Steps[Status]:
     basins = _Basins(run, options, start)
     yield from basins.settle(basins.search_from(start))
     if options.restarts is None:
-        futile = 0 if run.space.dimension <= MODEL_LIMIT else _FUTILE_RESTARTS
+        futile = 0 if run.space.dimension <= SMALL else _FUTILE_RESTARTS
         while futile < _FUTILE_RESTARTS:
             futile = 0 if (yield from basins.restart(thorough=False)) else futile + 1
     else:

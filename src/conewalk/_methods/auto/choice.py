@@ -16,8 +16,8 @@ from conewalk._methods.lambda_pss import LambdaPssOptions
 from conewalk._protocol import Run, Steps, Trial
 
 MODEL_LIMIT = 100  # above this dimension a model step costs more than it saves
-_SMALL = 30  # up to this dimension models do all the work that they can
-_OPENING = 6  # times n: what they get in between, before gradients take over
+SMALL = 30  # up to this dimension models do all the work that they can
+_OPENING = 5  # times n: what they get in between, before gradients take over
 _LONG = 60  # times n + 1: a model phase this long is crawling, and gradients get a turn
 _FINEST = 1e-3  # the resolution from which gradients and polls finish more cheaply
 _NOISE_CHECK = 0.1  # the resolution at which to test for noise, before it misleads the model
@@ -42,7 +42,7 @@ class LocalSearch:
         self._stated = noise is not None
         self._tol = 1e-6 if run.tol is None else run.tol
         self._n = run.space.dimension
-        self._small = self._n <= _SMALL
+        self._small = self._n <= SMALL
         self._models: ModelPhase | None = None
 
     def glance(self) -> Steps[Trial]:
