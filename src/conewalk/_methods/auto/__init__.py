@@ -22,8 +22,8 @@ from conewalk.geometry._sampling import Sampler
 _FUTILE_RESTARTS = 3
 _DRAWS = 3  # a restart begins at the one of this many random points that is furthest from the rest
 _SAME_MINIMUM = 0.02  # in scaled variables
-_GLANCES = 6
-_PACE = 0.1  # the share of its gap to the best minimum that a restart must close at each glance
+_GLANCES = 3
+_PACE = 0.3  # the share of its gap to the best minimum that a restart must close at each glance
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class _Basins:
         search, depth = self.search_from(start), self.start.f - best.f
         margin, before = 1e-6 * depth + 3 * self._noise, start.f
         for _ in range(_GLANCES):
-            rough = yield from search.glance()
+            rough = yield from search.glance(noisy=self._noise > 0)
             if ahead := rough.f < best.f - margin:
                 break
             if _is_among(rough, self.minima):

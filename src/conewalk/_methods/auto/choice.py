@@ -21,7 +21,7 @@ _OPENING = 5  # times n: what they get in between, before gradients take over
 _LONG = 60  # times n + 1: a model phase this long is crawling, and gradients get a turn
 _FINEST = 1e-3  # the resolution from which gradients and polls finish more cheaply
 _NOISE_CHECK = 0.1  # the resolution at which to test for noise, before it misleads the model
-_GLANCE = 2  # times n + 1
+_GLANCE = 3  # gradient steps; under noise, as many evaluations in model steps
 _ALARMS = 2  # false ones, after which the models stop looking out for kinks
 _NEGLIGIBLE = 1e-10  # of the objective's scale: the least gain that keeps a phase going
 
@@ -43,11 +43,15 @@ class LocalSearch:
         self._tol = 1e-6 if run.tol is None else run.tol
         self._n = run.space.dimension
         self._small = self._n <= SMALL
+        self._scout: GradientPhase | None = None
         self._models: ModelPhase | None = None
 
-    def glance(self) -> Steps[Trial]:
-        """A few more model steps: enough to tell where this search is heading."""
-        if models := (yield from self._model_phase()):
+    def glance(self, noisy: bool) -> Steps[Trial]:
+        """A few more steps: enough to tell where this search is heading."""
+        if not noisy:
+            self._scout = self._scout or self._gradient_phase(Ending.SLOW)
+            self.best = yield from self._scout.descend(_FINEST, self._negligible(), steps=_GLANCE)
+        elif models := (yield from self._model_phase()):
             yield from models.run(
                 _FINEST, models.region.evaluations + _GLANCE * (self._n + 1), watch_kinks=False
             )

@@ -36,9 +36,9 @@ class GradientPhase:
         """Whether it was called for a kink, and has met none."""
         return self._proof_due < np.inf
 
-    def descend(self, tol: float, negligible: float) -> Steps[Trial]:
+    def descend(self, tol: float, negligible: float, steps: float = np.inf) -> Steps[Trial]:
         """Go on until steps are below `tol`, or fresh starts gain only what is `negligible`."""
-        setbacks = 0
+        setbacks, self._steps_left = 0, steps
         while setbacks < _SETBACKS:
             before = self.center.f
             if not (measured := (yield from self._gradient(self.center.z))):
@@ -50,7 +50,7 @@ class GradientPhase:
             if (yield from self._follow(hinges, tol, negligible)):
                 break
             self._turns += hinges.turns
-            if self._turns >= _CURVED:
+            if self._turns >= _CURVED and steps == np.inf:
                 yield from self._plain_bfgs(tol, negligible)
             setbacks = 0 if before - self.center.f > negligible else setbacks + 1
         return self.center
@@ -74,7 +74,8 @@ class GradientPhase:
             futile = 0 if gain > max(1e-3 * predicted, negligible) else futile + 1
             self.center = found.best
             yield Iteration(norm(found.best.z - hinges.center) or norm(direction))
-            if self._polishing and gain < _POLISHED * negligible:
+            self._steps_left -= 1
+            if self._steps_left <= 0 or (self._polishing and gain < _POLISHED * negligible):
                 return True
             self._polishing &= found.beyond is None
             if not (yield from self._learn(hinges, direction, predicted, found)):
