@@ -1,11 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 export OPENBLAS_NUM_THREADS := 1
+export MPLBACKEND := Agg
 
 .PHONY: demo test bench bench-quick
 
 demo: .venv/demo.ready
-	$(BIN)/python examples/blend.py
+	rm -rf build/demo
+	$(BIN)/conewalk init build/demo
+	$(BIN)/conewalk check build/demo/mix.toml
+	$(BIN)/conewalk run build/demo/mix.toml
+	$(BIN)/conewalk report build/demo/mix.journal.jsonl
 
 test: .venv/dev.ready
 	$(BIN)/ruff check .

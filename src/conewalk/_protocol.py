@@ -58,6 +58,7 @@ Steps: TypeAlias = Generator["Offer | Iteration | Rescale", Outcome, _Returned]
 class Report:
     """What a method has found out, for the result."""
 
+    nfev: int = 0  # kept up by the driver, for a method that rations its effort
     npoll: int = 0
     ndegenerate: int = 0  # polls whose nearby normals were dependent
     minima: list[Trial] = field(default_factory=list)  # converged to, best first

@@ -240,6 +240,7 @@ class Driver:
                 if gate.nfev and time.monotonic() >= self._deadline:
                     return Status.MAX_TIME
                 yield batch
+                self._run.report.nfev += len(batch)
             if gate.best_f <= self.settings.target:
                 return Status.TARGET_REACHED
             if gate.best_f < record and np.count_nonzero(np.abs(gate.best_x) > self._far):

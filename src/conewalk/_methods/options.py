@@ -30,8 +30,10 @@ def read_options(kind: type[_Options], given: Mapping[str, Any] | None, method: 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:
     names = list(choices)
-    nearest = difflib.get_close_matches(str(word).lower(), names, n=1, cutoff=0.5)
-    return (f"Did you mean {nearest[0]!r}? " if nearest else "") + f"Valid: {', '.join(names)}."
+    by_case = {name.lower(): name for name in names}
+    nearest = difflib.get_close_matches(str(word).lower()[:100], by_case, n=1, cutoff=0.5)
+    valid = f"Valid: {', '.join(names[:20])}{', ...' if names[20:] else '.'}"
+    return f"Did you mean {by_case[nearest[0]]!r}? {valid}" if nearest else valid
 
 
 def require(holds: bool, name: str, rule: str) -> None:

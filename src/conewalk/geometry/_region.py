@@ -51,7 +51,7 @@ class Region:
         self.system, self.scale, self.basis, self.anchor = system, scale, basis, anchor
         (self.lb, self.ub), (self.E, self.e), (self.C, self.d) = bounds, equalities, inequalities
         self.free = self.lb < self.ub
-        self._roomy = roomy
+        self.roomy = roomy  # the rows of the system that are met with no tolerance
         self._near_lb, self._near_ub = self.lb + _SNAP * scale, self.ub - _SNAP * scale
         # One product tests everything. An inequality must hold by more than the rounding of
         # a dot product, so that it holds in whatever order the user adds up its terms.
@@ -69,7 +69,7 @@ class Region:
             return False
         rows = system.rows_at(x)
         return (
-            not np.any(((rows < system.lo) | (rows > system.hi)) & self._roomy)
+            not np.any(((rows < system.lo) | (rows > system.hi)) & self.roomy)
             and not np.any(self._excess(x)[self.d.size :] > 0)
             and not np.any(self.C @ x - self.d > self._margin * (np.abs(self.C) @ np.abs(x)))
             and self._is_guarded(x)

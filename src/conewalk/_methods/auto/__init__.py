@@ -19,7 +19,8 @@ from conewalk._status import Status
 from conewalk._steps.start import first_value
 from conewalk.geometry._sampling import Sampler
 
-_FUTILE_RESTARTS = 3
+_QUICK_RESTARTS = 4
+_ALLOWANCE = 15  # times n + 1: what quick restarts may spend without finding anything
 _DRAWS = 3  # a restart begins at the one of this many random points that is furthest from the rest
 _SAME_MINIMUM = 0.02  # in scaled variables
 _GLANCES = 3
@@ -51,13 +52,12 @@ def auto(run: Run, options: AutoOptions) -> Steps[Status]:
     basins = _Basins(run, options, start)
     yield from basins.settle(basins.search_from(start))
     if options.restarts is None:
-        futile = 0 if run.space.dimension <= SMALL else _FUTILE_RESTARTS
-        while futile < _FUTILE_RESTARTS:
-            futile = 0 if (yield from basins.restart(thorough=False)) else futile + 1
+        while run.space.dimension <= SMALL and (yield from basins.look_around()):
+            pass
     else:
         left = math.inf if options.restarts is True else options.restarts
         while (left := left - 1) >= 0:
-            yield from basins.restart(thorough=True)
+            yield from basins.restart()
     return Status.CONVERGED
 
 
@@ -82,8 +82,20 @@ class _Basins:
         self.minima = [m for k, m in enumerate(ranked) if not _is_among(m, ranked[:k])]
         self.run.report.minima = self.minima
 
-    def restart(self, thorough: bool) -> Steps[bool]:
-        """Search from a point far from all before. Returns whether it found a better minimum."""
+    def look_around(self) -> Steps[bool]:
+        """A few quick restarts, on a small allowance. Returns whether one paid."""
+        last = self.run.report.nfev + _ALLOWANCE * (self.start.z.size + 1)
+        for _ in range(_QUICK_RESTARTS):
+            if self.run.report.nfev < last and (yield from self.restart(last)):
+                return True
+        return False
+
+    def restart(self, last: float = math.inf) -> Steps[bool]:
+        """Search from a point far from all before. Returns whether it found a better minimum.
+
+        With a `last` evaluation, it goes on beyond that only if it is ahead of the best by then.
+        """
+        thorough = last == math.inf
         run, best = self.run, self.minima[0]
         if not len(self._draws):
             sampler = Sampler(run.frame, run.start, 3.0 if thorough else 1.0)
@@ -102,7 +114,7 @@ class _Basins:
                 break
             if _is_among(rough, self.minima):
                 return False
-            if before - rough.f <= _PACE * abs(rough.f - best.f):
+            if before - rough.f <= _PACE * abs(rough.f - best.f) or run.report.nfev >= last:
                 break
             before = rough.f
         if not (ahead or thorough):

@@ -1,0 +1,6 @@
+"""`python -m conewalk`."""
+
+from conewalk._cli.app import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,144 @@
+"""An external program as the objective."""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from conewalk._arrays import Array
+from conewalk._cli.document import normalised
+from conewalk._cli.output import Output, read_number
+from conewalk._cli.tokens import is_name
+from conewalk._evaluation.values import EvaluationError
+from conewalk._methods.options import suggestion
+
+_PLACEHOLDER = re.compile(r"\{\{([^\s{}]+)\}\}|\{([^\s{}]+)\}")
+_ERROR_TAIL = 2000  # characters of error output kept with a failure
+
+
+def check_placeholders(words: Sequence[str], names: Sequence[str]) -> None:
+    for word in words:
+        for match in _PLACEHOLDER.finditer(word):
+            name = normalised(match[2] or "")
+            if name == "dir" and name in names:
+                raise ValueError("{dir} could be the scratch folder or the variable. Rename that")
+            is_shell = word[: match.start()].endswith("$")
+            if is_name(name) and name not in (*names, "dir") and not is_shell:
+                raise ValueError(
+                    f"{match[0]} is no variable. {suggestion(name, [*names, 'dir'])} "
+                    f"For the text itself write {{{match[0]}}}."
+                )
+
+
+@dataclass(frozen=True)
+class Command:
+    words: tuple[str, ...]
+    names: tuple[str, ...]
+    folder: Path
+    sign: float
+    timeout: float | None
+    pattern: re.Pattern[str] | None
+
+    def __str__(self) -> str:
+        return subprocess.list2cmdline(self.words)
+
+    def prepare(self) -> None:
+        """Refuse a program that cannot start, before any evaluation."""
+        if "{" not in self.words[0] and self._program(self.words[0]) is None:
+            is_there = (self.folder / self.words[0]).is_file()
+            raise ValueError(
+                f"{self.words[0]} is not executable. Run chmod +x, or name its interpreter first"
+                if is_there
+                else f"there is no program {self.words[0]!r} on the PATH or in {self.folder}"
+            )
+
+    def __call__(self, x: Array) -> float:
+        with tempfile.TemporaryDirectory(prefix="conewalk-", ignore_cleanup_errors=True) as root:
+            output, errors = Output(self.pattern), Output()
+            problem = self._run(self._arguments(x, Path(root)), output, errors)
+        output.scan()
+        text = output.captured if self.pattern else output.last_line
+        if not problem and text and (value := read_number(text)) is not None:
+            return self.sign * value
+        if not problem and not text:
+            problem = (
+                "the pattern matches nothing in its output"
+                if self.pattern
+                else "it printed nothing"
+            )
+        problem = problem or f"its output gives {text!r:.200}, which is not one finite number"
+        raise EvaluationError(f"{problem}\n{errors.tail.rstrip()[-_ERROR_TAIL:]}".rstrip())
+
+    def _arguments(self, x: Array, root: Path) -> list[str]:
+        (scratch := root / "scratch").mkdir()
+        values = dict(zip(self.names, map(repr, x.tolist()), strict=True))
+        used = set()
+
+        def filled(match: re.Match[str]) -> str:
+            if match[1]:
+                return match[0][1:-1] if is_name(match[1]) else match[0]
+            used.add(name := normalised(match[2]))
+            return values.get(name, str(scratch) if name == "dir" else match[0])
+
+        program, *rest = (_PLACEHOLDER.sub(filled, word) for word in self.words)
+        if not used & values.keys():
+            (point := root / "point.txt").write_text(" ".join(values.values()) + "\n")
+            rest.append(str(point))
+        return [self._program(program) or program, *rest]
+
+    def _program(self, name: str) -> str | None:
+        found = None if os.path.dirname(name) else shutil.which(name)
+        found = found or shutil.which(str(self.folder / name))
+        if found is None and name in ("python", "python3"):
+            return sys.executable
+        return found and os.path.abspath(found)
+
+    def _run(self, arguments: list[str], output: Output, errors: Output) -> str:
+        """Run it to its end, and end all that it started. Returns what went wrong, if anything."""
+        try:
+            process = subprocess.Popen(
+                arguments,
+                cwd=self.folder,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                start_new_session=True,
+            )
+        except OSError as error:
+            return f"it could not be started: {error}"
+        readers = [
+            threading.Thread(target=kept.read, args=(stream,), daemon=True)
+            for kept, stream in ((output, process.stdout), (errors, process.stderr))
+        ]
+        code = None
+        try:
+            for reader in readers:
+                reader.start()
+            with suppress(subprocess.TimeoutExpired):
+                code = process.wait(self.timeout)
+        finally:
+            _kill_group(process)
+        for reader in readers:
+            reader.join(5)  # a daemon that left the group may hold the pipe open for good
+        if code is None:
+            return f"it timed out after {self.timeout:g} s"
+        return f"it was killed by signal {-code}" if code < 0 else f"exit code {code}" * (code > 0)
+
+
+def _kill_group(process: subprocess.Popen[bytes]) -> None:
+    if sys.platform == "win32":
+        subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True)
+    else:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+    process.wait()

@@ -1,0 +1,140 @@
+"""A TOML file as people save and type it, and the places of its keys for messages."""
+
+from __future__ import annotations
+
+import codecs
+import re
+import tomllib
+import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+MAX_BYTES, MAX_NESTING = 2_000_000, 16
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_STRING_OR_COMMENT = re.compile(
+    r'''"""(?s:\\.|[^\\])*?(?:"{3,5}|\Z)|\'\'\'(?s:.)*?(?:'{3,5}|\Z)|"(?:\\.|[^"\\\n])*+"?|'[^'\n]*+'?|#.*'''
+)
+_KEYWORD_VALUE = re.compile(r"(?<==)( *+[-+]?)(true|false|inf)(?:inity)?\b", re.IGNORECASE)
+_HINTS = (
+    (r"[“”„‘’]", 'Write straight quotes (") for the curly ones.'),
+    (r'"[^"]*\\', "A backslash in double quotes starts an escape: use / or 'single quotes'."),
+    (r"\d,\d", "Write a decimal point, and no thousands separator."),
+    (r"[{,=] *[^\x00-\x7f]|^ *[^\x00-\x7f]", "Put quotes around text that is not a number."),
+    (r"= *[A-Za-z]", "Put quotes around text that is not a number."),
+)
+
+
+class ProblemFileError(ValueError):
+    """Its text names the file, the place and the cause."""
+
+
+class Document:
+    def __init__(self, path: Path, encoding: str | None = None) -> None:
+        self.path = path
+        self.warnings: list[str] = []
+        text = self._decode(self._read(), encoding)
+        self.text = re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
+        # The text with its strings and comments blanked out, so that positions stay the same.
+        self._bare = _STRING_OR_COMMENT.sub(lambda m: re.sub(".", "\0", m[0]), self.text)
+        self._check_nesting()
+        self.data = self._parse()
+
+    def error(self, keys: Sequence[str], reason: str, near: str = "") -> ProblemFileError:
+        """An error about the entry that `keys` lead to; `near` is some of its text."""
+        if not keys:
+            return ProblemFileError(f"{self.path}: {reason}")
+        at = 0
+        for key in keys:
+            pattern = re.compile(rf"""(?<![\w-])["']?{re.escape(key)}["']?[ \t]*[=.\]]""", re.I)
+            hits = (m for m in pattern.finditer(self.text, at) if self._bare[m.end() - 1] != "\0")
+            at = next((hit.start() for hit in hits), at)
+        if near and (found := self.text.find(near, at)) >= 0:
+            at = found
+        return self._error_at(at, f"{'.'.join(keys)}: {reason}")
+
+    def _error_at(self, position: int, reason: str) -> ProblemFileError:
+        line = self.text.count("\n", 0, position) + 1
+        return ProblemFileError(f"{self.path}, line {line}: {reason}")
+
+    def _read(self) -> bytes:
+        try:
+            with self.path.open("rb") as file:
+                raw = file.read(MAX_BYTES + 1)
+        except OSError as error:
+            raise ProblemFileError(f"{self.path}: cannot read it: {error.strerror}") from None
+        if len(raw) > MAX_BYTES:
+            raise self.error([], f"a problem file may have at most {MAX_BYTES:,} bytes")
+        return raw
+
+    def _decode(self, raw: bytes, encoding: str | None) -> str:
+        encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+        if encoding is None and 0 in raw[:200]:  # UTF-16 without its mark
+            encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+        try:
+            return raw.decode(encoding or "utf-8")
+        except LookupError:
+            raise self.error([], f"there is no encoding {encoding!r}") from None
+        except UnicodeError:
+            if encoding:
+                raise self.error([], f"it is not text in the encoding {encoding}") from None
+        text = raw.decode("cp1252", errors="replace")
+        if not _STRING_OR_COMMENT.sub(lambda m: "" if m[0][0] == "#" else m[0], text).isascii():
+            self.warnings.append(
+                f"{self.path} is not UTF-8, so it was read as Windows-1252. If names look wrong, "
+                "save it as UTF-8 or give --encoding."
+            )
+        return text
+
+    def _check_nesting(self) -> None:
+        depth = 0
+        for bracket in re.finditer(r"[\[\]{}]", self._bare):
+            depth = max(0, depth + (1 if bracket[0] in "[{" else -1))
+            if depth > MAX_NESTING:
+                raise self._error_at(bracket.start(), f"nested more than {MAX_NESTING} deep")
+        if dotted := re.search(rf"(?:\.[^.=,\n]*+){{{MAX_NESTING}}}", self._bare):
+            raise self._error_at(dotted.start(), f"nested more than {MAX_NESTING} deep")
+
+    def _parse(self) -> dict[str, Any]:
+        pieces, at = [], 0
+        for kept in _STRING_OR_COMMENT.finditer(self.text):
+            pieces += [_as_strict_toml(self.text[at : kept.start()]), kept[0]]
+            at = kept.end()
+        try:
+            return tomllib.loads("".join([*pieces, _as_strict_toml(self.text[at:])]))
+        except ValueError as error:
+            lines = self.text.split("\n")
+            place = re.search(r" \(at (?:line (\d+).*|end of document)\)$", str(error))
+            number = min(int(place[1]), len(lines)) if place and place[1] else len(lines)
+            line = lines[number - 1].strip()[:200]
+            hint = next((f" {hint}" for pattern, hint in _HINTS if re.search(pattern, line)), "")
+            cause = str(error)[: place.start() if place else 80]
+            raise ProblemFileError(
+                f"{self.path}, line {number}: not valid TOML: {cause}.{hint}\n    {line}"
+            ) from None
+
+
+def _as_strict_toml(text: str) -> str:
+    """Outside strings and comments, mend what has only one reading."""
+    text = re.sub("[\u00a0\u2009\u202f\u3000]", " ", text).replace("−", "-")
+    text = _KEYWORD_VALUE.sub(lambda m: m[1] + m[2].lower(), text)
+    text = re.sub(r"(?<==)( *+[-+]?)\.(?=\d)", r"\g<1>0.", text)  # .5
+    text = re.sub(r"(?<==)( *+[-+]?\d++\.)(?!\d)", r"\g<1>0", text)  # 5.
+    if text.isascii():
+        return text
+    # TOML wants quotes around a key in another script.
+    return re.sub(r"[^\s=.,\[\]{}]++", lambda m: _quoted_key(m[0]), text)
+
+
+def _quoted_key(word: str) -> str:
+    return f'"{word}"' if not word.isascii() and normalised(word).isidentifier() else word
+
+
+def normalised(text: str) -> str:
+    """One form for names, whether an editor stores é as one character or as two."""
+    return unicodedata.normalize("NFC", text)

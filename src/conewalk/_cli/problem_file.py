@@ -1,0 +1,189 @@
+"""From a problem file to a problem. The format is in docs/command-line.md."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich.cells import cell_len
+
+from conewalk._arrays import Array
+from conewalk._cli.command import Command
+from conewalk._cli.constraints import Row, parse_constraint
+from conewalk._cli.document import Document, normalised
+from conewalk._cli.function import Function
+from conewalk._cli.objective_table import read_objective
+from conewalk._cli.tables import Table, plain, refuse_stray_constraints
+from conewalk._cli.tokens import ConstraintError, is_name
+from conewalk._core.settings import read_settings
+from conewalk._methods.options import as_count
+from conewalk.geometry._center import central_point
+from conewalk.geometry._conflicts import InfeasibleError
+from conewalk.geometry._presolve import presolve
+from conewalk.geometry._reading import NO_LIMIT, check_size
+from conewalk.geometry._system import System
+
+_LIMITS = ("max_evals", "max_time", "target", "tol")
+_SOLVER_KEYS = [*_LIMITS, "method", "options", "seed", "batch", "workers"]
+_SOLVER_KEYS += ["on_error", "progress", "journal", "scheduler"]
+
+
+@dataclass(frozen=True)
+class Problem:
+    system: System
+    starts: Array  # NaN where the file gives none
+    objective: Command | Function
+    settings: dict[str, Any]  # for `Optimizer`, with the target in the sense to minimise
+    workers: int
+    skip_errors: bool
+    progress: bool
+    journal: Path
+    scheduler: str | None
+    warnings: list[str]
+
+    def start(self) -> Array:
+        """The starts that are given, and for the rest a central point that goes with them."""
+        system, given = self.system, ~np.isnan(self.starts)
+        center = central_point(presolve(system, None))
+        inside = np.clip(self.starts, system.lb, system.ub)
+        lb, ub = (np.where(given, inside, side) for side in (system.lb, system.ub))
+        if given.any() and not given.all():
+            with suppress(InfeasibleError):  # the start is then projected, and the run says so
+                center = central_point(presolve(replace(system, lb=lb, ub=ub), None))
+        return np.where(given, self.starts, center)
+
+
+def read_problem(path: Path, encoding: str | None = None) -> Problem:
+    document = Document(path, encoding)
+    top = Table(document, (), document.data, ("constraints", "variables", "objective", "solver"))
+    names, limits = _read_variables(top)
+    objective = top.table("objective", ("command", "function", "sense", "timeout", "pattern"))
+    solver = top.table("solver", _SOLVER_KEYS)
+    system = _read_system(top, names, limits[:, 0], limits[:, 1])
+
+    fun, identity = read_objective(objective, names, path.absolute().parent)
+    system = replace(system, objective=identity)
+
+    def checked(key: str, default: Any, read: Callable[[Any], Any]) -> Any:
+        try:
+            return read(plain(solver.entries.get(key, default)))
+        except (ValueError, TypeError, OverflowError) as error:
+            raise solver.error(key, str(error)) from None
+
+    workers = checked("workers", 1, lambda value: as_count(value, "workers", least=1))
+    journal = solver.text("journal")
+    return Problem(
+        system,
+        limits[:, 2],
+        fun,
+        _read_settings(solver, workers, system.sign),
+        workers,
+        skip_errors=checked("on_error", "skip", _one_of("skip", "raise")) == "skip",
+        progress=checked("progress", True, _one_of(True, False)),
+        journal=path.parent / (journal or f"{path.stem}.journal.jsonl"),
+        scheduler=solver.text("scheduler"),
+        warnings=document.warnings,
+    )
+
+
+def _one_of(*choices: Any) -> Callable[[Any], Any]:
+    def read(value: Any) -> Any:
+        if value not in choices:
+            raise ValueError(f"this must be {' or '.join(str(c).lower() for c in choices)}")
+        return value
+
+    return read
+
+
+def _read_variables(top: Table) -> tuple[list[str], Array]:
+    """The names, and a row of min, max and start for each."""
+    entries = top.entries.get("variables")
+    if not isinstance(entries, dict) or not entries:
+        reason = "a [variables] table is needed, with lines such as x = { min = 0, max = 1 }"
+        raise top.error("variables" if "variables" in top else None, reason)
+    rows: dict[str, tuple[float, float, float]] = {}
+    for given, entry in entries.items():
+        keys, name = ("variables", given), normalised(given.strip())
+        refuse_stray_constraints(top.document, keys[:1], given, entry)
+        if not is_name(name):
+            raise top.document.error(
+                keys, "a name is letters, digits and _, and starts with no digit"
+            )
+        if name in rows:
+            raise top.document.error(keys, "this variable is given twice")
+        if not isinstance(entry, dict):
+            reason = "write { min = ..., max = ..., start = ... }; min = max fixes a variable"
+            raise top.document.error(keys, reason)
+        rows[name] = _read_variable(Table(top.document, keys, entry, ("min", "max", "start")))
+    return list(rows), np.array(list(rows.values()))
+
+
+def _read_variable(table: Table) -> tuple[float, float, float]:
+    low, high, start = (table.number(key) for key in ("min", "max", "start"))
+    low = -math.inf if low is None or low <= -NO_LIMIT else low
+    high = math.inf if high is None or high >= NO_LIMIT else high
+    if low > high or low == math.inf or high == -math.inf:
+        raise table.error("min", f"no value lies between min = {low:g} and max = {high:g}")
+    if start is not None and not abs(start) < 1e100:
+        raise table.error("start", "this must be finite")
+    return low, high, math.nan if start is None else start
+
+
+def _read_system(top: Table, names: list[str], lb: Array, ub: Array) -> System:
+    texts = top.entries.get("constraints", [])
+    texts = (
+        [line for line in texts.splitlines() if line.strip()] if isinstance(texts, str) else texts
+    )
+    if not isinstance(texts, list) or not all(isinstance(text, str) for text in texts):
+        reason = 'write a list of texts at the top of the file: constraints = ["a + b <= 1"]'
+        raise top.error("constraints", reason)
+    columns = {name: column for column, name in enumerate(names)}
+    rows: list[Row] = []
+    for given in texts:
+        try:
+            rows += parse_constraint(text := normalised(given), columns)
+            check_size(len(rows), len(names))
+        except ConstraintError as error:
+            raise top.error("constraints", _pointing(text, error), near=given) from None
+        except ValueError as error:
+            raise top.error("constraints", str(error).removeprefix("constraints: ")) from None
+    A = np.zeros((len(rows), len(names)))
+    for target, row in zip(A, rows, strict=True):
+        target[list(row.coefficients)] = list(row.coefficients.values())
+    lo, hi = np.array([row.lower for row in rows]), np.array([row.upper for row in rows])
+    return System(lb, ub, A, lo, hi, tuple(row.name for row in rows), tuple(names))
+
+
+def _pointing(text: str, error: ConstraintError) -> str:
+    text, first = re.sub(r"\s", " ", text), max(0, error.start - 50)
+    before, marked = text[first : error.start], text[error.start : error.end][:50]
+    marks = " " * cell_len(before) + "^" * max(1, cell_len(marked))
+    return f"{str(error).rstrip('.')}.\n    {text[first : error.start + 70]}\n    {marks}"
+
+
+def _read_settings(solver: Table, workers: int, sign: float) -> dict[str, Any]:
+    options = {key: plain(value) for key, value in solver.table("options", None).entries.items()}
+    settings = {"method": plain(solver.entries.get("method", "auto")), "options": options}
+    settings |= {key: solver.number(key) for key in _LIMITS}
+    settings |= {
+        key: plain(solver.entries.get(key, n)) for key, n in (("seed", 0), ("batch", workers))
+    }
+    if settings["max_evals"] == math.inf:
+        settings["max_evals"] = 2**62
+    if settings["target"] is not None:
+        settings["target"] *= sign
+    try:
+        read_settings(**settings, callback=None)
+    except (ValueError, TypeError, OverflowError) as error:
+        # Each of these messages begins with the argument's name, and quotes an option's.
+        key = re.split(r"\W", str(error))[0]
+        option = next((name for name in options if repr(name) in str(error)), None)
+        keys = ("solver", key, option) if key == "options" and option else ("solver", key)
+        raise solver.document.error(keys, str(error).removeprefix(f"{key}: ")) from None
+    return settings

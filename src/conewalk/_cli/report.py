@@ -1,0 +1,159 @@
+"""A journal as one self-contained page, and as CSV. All that came from outside stays text."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+
+import numpy as np
+
+from conewalk._cli.charts import chart
+from conewalk._core.result import History
+from conewalk._plot import value_range
+from conewalk.geometry._system import System
+
+_MOST_CHARTS, _MOST_ROWS, _MOST_CAUSES = 60, 2000, 30
+_STYLE = """
+:root { color-scheme: light dark; --line: #8884; --accent: #1f6fd0; --bad: #d33 }
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+h1, td, figcaption { overflow-wrap: anywhere }
+h2 { margin-top: 2rem; font-size: 1.2rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { text-align: left; vertical-align: top; padding: .25rem 1.5rem .25rem 0;
+  border-bottom: 1px solid var(--line); white-space: pre-wrap }
+figure { margin: 0 } figcaption { font-weight: 600 } svg { width: 100% }
+.paths { display: grid; gap: 1rem; grid-template-columns: repeat(auto-fill, minmax(18rem, 1fr)) }
+text { font-size: 11px; fill: currentColor } circle { fill: #888; opacity: .6 }
+path { fill: none } .grid { stroke: var(--line) }
+.best { stroke: var(--accent); stroke-width: 2 } .failed { stroke: var(--bad); stroke-width: 2 }
+"""
+
+
+def write_page(history: History, system: System, title: str, path: Path) -> None:
+    failed = ~np.isfinite(history.fun)
+    body = [f"<h1>{escape(title)}</h1>"]
+    counts = f"{len(history)} evaluations, {failed.sum()} failed."
+    if failed.all():
+        body.append(f"<p>{counts} There is no best point yet.</p>")
+    else:
+        body += _progress(history, system, failed, counts)
+    body += ["<h2>Failures</h2>", _failures(history, failed)]
+    path.write_text(
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        '<meta http-equiv="Content-Security-Policy" '
+        "content=\"default-src 'none'; style-src 'unsafe-inline'\">"
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>\n"
+        + "\n".join(body)
+        + "\n</body></html>\n",
+        "utf-8",
+        errors="replace",
+    )
+
+
+def write_csv(history: History, system: System, path: Path) -> None:
+    # Without a byte-order mark Excel misreads names that are not ASCII.
+    encoding = "utf-8" if "".join(system.variable_names).isascii() else "utf-8-sig"
+    with path.open("w", newline="", encoding=encoding, errors="replace") as file:
+        writer = csv.writer(file)
+        writer.writerow(["evaluation", *map(_inert, system.variable_names), "value", "failure"])
+        for index, (x, value) in enumerate(zip(history.x, history.fun.tolist(), strict=True)):
+            outcome = (
+                [system.sign * value, ""]
+                if np.isfinite(value)
+                else ["", _inert(_cause(history, index))]
+            )
+            writer.writerow([index + 1, *x.tolist(), *outcome])
+
+
+def _inert(text: str) -> str:
+    """An apostrophe keeps a spreadsheet from reading a formula, also one that splits at ;."""
+    text = " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", text).split())
+    return re.sub(r"(^|;)(?=[\s\"]*[=+\-@＝＋－＠])", r"\1'", text)
+
+
+def _cause(history: History, index: int) -> str:
+    return history.notes.get(index, f"the value was {history.fun[index]}")
+
+
+def _progress(history: History, system: System, failed: np.ndarray, counts: str) -> list[str]:
+    sign, record = system.sign, history.best
+    is_record = ~failed & (record != np.r_[np.nan, record[:-1]])
+    leader = np.maximum.accumulate(np.where(is_record, np.arange(len(history)), -1))
+    best = int(leader[-1])
+    x, limits = history.x[best], sorted(sign * limit for limit in value_range(history))
+    paths = []
+    for name, values in zip(system.variable_names[:_MOST_CHARTS], history.x.T, strict=False):
+        margin = 0.08 * np.ptp(values) + 1e-9 * abs(values[0]) or 1.0
+        span = values.min() - margin, values.max() + margin
+        led = np.where(leader >= 0, values[leader], np.nan)
+        paths.append(chart(name, values, led, failed, span, (330, 170)))
+
+    active, rows = set(system.active(x)), system.A @ x
+    room = np.maximum(np.minimum(rows - system.lo, system.hi - rows), 0.0)
+    variables = (
+        [
+            name,
+            f"{x[k]:.10g}",
+            f"{system.lb[k]:g}",
+            f"{system.ub[k]:g}",
+            _bound_reached(system, k, active),
+        ]
+        for k, name in enumerate(system.variable_names[:_MOST_ROWS])
+    )
+    constraints = [
+        [name, "active" if name in active else f"{slack:.4g}"]
+        for name, slack in zip(system.row_names[:_MOST_ROWS], room, strict=False)
+    ]
+    return [
+        f"<p>{'Highest' if sign < 0 else 'Lowest'} value: <b>{sign * history.fun[best]:.10g}</b>, "
+        f"at evaluation {best + 1}.<br>{counts}</p>",
+        "<h2>Convergence</h2><p>Dots are evaluations, the line follows the best so far, and red "
+        "marks are failures. Values far worse than the start are off the chart.</p>",
+        chart(
+            "value", sign * history.fun, sign * record, failed, (limits[0], limits[1]), (960, 280)
+        ),
+        "<h2>Best point</h2>",
+        _table(["variable", "value", "min", "max", ""], variables) + _more(system.n, _MOST_ROWS),
+        f'<h2>Paths of the variables</h2><div class="paths">{"".join(paths)}</div>',
+        _more(system.n, _MOST_CHARTS),
+        "<h2>Constraints</h2>",
+        _table(["constraint", "slack at the best point"], constraints)
+        if constraints
+        else "<p>None.</p>",
+        _more(system.lo.size, _MOST_ROWS),
+    ]
+
+
+def _bound_reached(system: System, index: int, active: set[str]) -> str:
+    at_min, at_max = (system.bound_name(index, upper) in active for upper in (False, True))
+    return "at min" if at_min else "at max" * at_max
+
+
+def _failures(history: History, failed: np.ndarray) -> str:
+    by_cause = defaultdict(list)
+    for index in np.flatnonzero(failed).tolist():
+        by_cause[_cause(history, index)].append(str(index + 1))
+    rows = [
+        [", ".join(numbers[:8]) + f", … ({len(numbers)} in all)" * (len(numbers) > 8), cause]
+        for cause, numbers in list(by_cause.items())[:_MOST_CAUSES]
+    ]
+    return (
+        _table(["evaluations", "cause"], rows) + _more(len(by_cause), _MOST_CAUSES)
+        if rows
+        else "<p>None.</p>"
+    )
+
+
+def _more(count: int, shown: int) -> str:
+    return f"<p>{count - shown} more are not shown.</p>" * (count > shown)
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    head = "".join(f"<th>{cell}</th>" for cell in header)
+    body = "".join(f"<tr>{''.join(f'<td>{escape(c)}</td>' for c in row)}</tr>" for row in rows)
+    return f"<table><tr>{head}</tr>{body}</table>"

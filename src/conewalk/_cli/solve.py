@@ -1,0 +1,99 @@
+"""Running a problem file."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from conewalk._arrays import Array
+from conewalk._cli.problem_file import Problem
+from conewalk._core.result import Result
+from conewalk._evaluation.evaluators import Evaluator, Record, choose_evaluator
+from conewalk._evaluation.journal import lock
+from conewalk._evaluation.journal_format import read_journal
+from conewalk._evaluation.minimize import run
+from conewalk._evaluation.optimizer import Optimizer
+from conewalk._evaluation.values import Call
+from conewalk._status import Status
+
+FIRST_FEW = 5  # failures from the start after which something is surely wrong
+
+
+def solve(problem: Problem, fresh: bool, say: Callable[[str], None]) -> Result:
+    journal, start = problem.journal.absolute(), problem.start()
+    with ExitStack() as cleanup:
+        cleanup.enter_context(_stdout_to_stderr())
+        client = cleanup.enter_context(_connect(problem.scheduler)) if problem.scheduler else None
+        if client is None:
+            problem.objective.prepare()
+        # Failures alone are likely those of a fault since mended, and would bar the start.
+        if journal.is_file() and (fresh or _holds_only_failures(journal)):
+            say(f"Starting afresh. The old journal is now {_set_aside(journal).name}.")
+        call = Call(problem.objective, (), problem.skip_errors)
+        evaluator = choose_evaluator(call, problem.workers, client, vectorized=False)
+        optimizer = Optimizer(
+            start, constraints=problem.system, journal=journal, **problem.settings
+        )
+        if kept := optimizer.result.nfev:
+            say(f"Resuming from {problem.journal}, which has {kept} evaluations.")
+        return run(optimizer, _GivingUp(evaluator, optimizer), problem.progress)
+
+
+class _GivingUp:
+    """Stops the run if its first few evaluations all fail."""
+
+    def __init__(self, evaluator: Evaluator, optimizer: Optimizer) -> None:
+        self._evaluator, self._driver = evaluator, optimizer._driver
+
+    def evaluate(self, points: dict[bytes, Array], record: Record) -> None:
+        self._evaluator.evaluate(points, record)
+        if self._driver.gate.nfail == self._driver.gate.nfev >= FIRST_FEW:
+            self._driver.stop(Status.ALL_FAILED)
+
+    def close(self) -> None:
+        self._evaluator.close()
+
+
+def _holds_only_failures(journal: Path) -> bool:
+    values = read_journal(journal).fun
+    return values.size >= FIRST_FEW and not np.isfinite(values).any()
+
+
+def _set_aside(journal: Path) -> Path:
+    names = (journal.with_stem(f"{journal.stem}.{number}") for number in itertools.count(1))
+    target = next(name for name in names if not name.exists())
+    with journal.open("rb") as file:
+        lock(file.fileno(), journal)
+    return journal.rename(target)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("a scheduler needs Dask: install conewalk with the extra 'dask'") from None
+    try:
+        return Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"cannot reach the Dask scheduler at {address}: {error}") from None
+
+
+@contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """Whatever the objective prints, here or in a worker, must not end up in the result."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(saved, 1)
+        os.close(saved)

@@ -1,0 +1,124 @@
+"""What the commands say about a problem and about a result."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from rich.cells import cell_len
+
+from conewalk._cli.problem_file import Problem
+from conewalk._core.result import Result
+from conewalk._status import MESSAGES, Status
+from conewalk.geometry._frame import Frame
+from conewalk.geometry._presolve import presolve
+from conewalk.geometry._redundancy import redundant_rows
+from conewalk.geometry._system import System
+
+_MOST_ROWS_TESTED = 500  # each takes a linear programme
+
+
+def describe(problem: Problem) -> str:
+    system, wanted = problem.system, problem.start()
+    region = presolve(system, wanted)
+    frame = Frame(region)
+    start = frame.project(wanted)
+    variables = [
+        [name, *(f"{value:.10g}" for value in values)]
+        for name, *values in zip(system.variable_names, system.lb, system.ub, start, strict=True)
+    ]
+    rows = [
+        f"{name}\n      read as {_row_text(system, k)}" for k, name in enumerate(system.row_names)
+    ]
+    parts = [
+        f"{system.objective['sense'].capitalize()} {problem.objective}",
+        _section("Variables", _columns([["", "min", "max", "start"], *variables])),
+        _section("Constraints", rows),
+        f"True dimension: {frame.space.dimension} (of {system.n} variables)",
+        "The given start is infeasible, so it was moved." * (not np.array_equal(start, wanted)),
+    ]
+    pinned = np.flatnonzero(~region.roomy & (system.lo < system.hi))
+    tight = [
+        system.row_names[row] for row in pinned if system.row_names[row] in system.active(start)
+    ]
+    parts.append(_section("Always met with equality", tight))
+    if system.lo.size > _MOST_ROWS_TESTED:
+        parts.append(f"Redundancy is not tested beyond {_MOST_ROWS_TESTED} constraints.")
+    else:
+        names = [system.row_names[row] for row in redundant_rows(region)]
+        parts.append(_section("Redundant (the bounds and the other constraints imply them)", names))
+    return "\n\n".join(filter(None, parts))
+
+
+def summarise(result: Result, problem: Problem) -> str:
+    system, parts = problem.system, [_message(result)]
+    if not math.isnan(result.fun):
+        point = [[n, f"{v:.10g}"] for n, v in zip(system.variable_names, result.x, strict=True)]
+        parts += [
+            _section(f"Best value: {system.sign * result.fun:.10g}", _columns(point)),
+            _section("Active constraints", result.active or ["none"]),
+        ]
+    if len(result.minima) > 1:
+        values = [
+            f"{system.sign * fun:.10g} at {np.array2string(x, precision=6)}"
+            for x, fun in result.minima
+        ]
+        parts.append(_section("Distinct optima found", values))
+    parts.append(f"{result.nfev} evaluations ({result.nfail} failed), kept in {problem.journal}")
+    return "\n\n".join(parts)
+
+
+def as_json(result: Result, system: System) -> str:
+    return json.dumps(
+        {
+            "x": dict(zip(system.variable_names, result.x.tolist(), strict=True)),
+            "fun": None if math.isnan(result.fun) else system.sign * result.fun,
+            "nfev": result.nfev,
+            "success": result.success,
+            "status": result.status.name,
+            "message": _message(result),
+        }
+    )
+
+
+def why_it_failed(result: Result) -> str:
+    notes = list(dict.fromkeys(result.history.notes.values())) or ["the value was not finite"]
+    lines = [line for note in notes[:3] for line in note.splitlines()]
+    return _section(f"All {result.nfev} evaluations failed:", lines)
+
+
+def _message(result: Result) -> str:
+    if result.status == Status.INTERRUPTED:
+        advice = "Interrupted. Run the same command again to go on."
+        return str(result.message).replace(MESSAGES[result.status], advice)
+    return str(result.message).replace("x0 was", "The start was")
+
+
+def _row_text(system: System, row: int) -> str:
+    terms = " ".join(
+        f"{'-' if value < 0 else '+'} {f'{abs(value):.10g} ' * (abs(value) != 1)}{name}"
+        for name, value in zip(system.variable_names, system.A[row].tolist(), strict=True)
+        if value
+    )
+    low, high = system.lo[row] + 0.0, system.hi[row] + 0.0
+    relation = (
+        f"= {low:.10g}" if low == high else f"<= {high:.10g}" if high < np.inf else f">= {low:.10g}"
+    )
+    return f"{terms.removeprefix('+ ') or 0} {relation}"
+
+
+def _section(title: str, lines: Iterable[str]) -> str:
+    body = [f"  {line}" for line in lines]
+    return "\n".join([title, *body]) if body else ""
+
+
+def _columns(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [min(max(map(cell_len, column)), 50) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            cell + " " * (w - cell_len(cell)) for cell, w in zip(row, widths, strict=True)
+        ).rstrip()
+        for row in rows
+    ]

@@ -1,0 +1,90 @@
+"""Splitting the text of a constraint into numbers, names and signs."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+NUMBER, NAME, END = "number", "name", "end"
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+−]?\d+)?")
+_SIGNS = {
+    **dict.fromkeys(("<=", "=<", "≤", "⩽", "≦"), "<="),
+    **dict.fromkeys((">=", "=>", "≥", "⩾", "≧"), ">="),
+    **dict.fromkeys(("==", "=", "＝"), "="),
+    **dict.fromkeys("-−–—‐‑－", "-"),
+    **dict.fromkeys("+＋", "+"),
+    **dict.fromkeys("*×·⋅∗", "*"),
+    **dict.fromkeys("/÷∕", "/"),
+    **dict.fromkeys(("^", "**"), "^"),
+    **dict.fromkeys("([（", "("),
+    **dict.fromkeys(")]）", ")"),
+}
+_LINEAR_ONLY = "only linear constraints are allowed"
+_REFUSED = {
+    "<": "a strict inequality has no boundary to reach. Write <= instead",
+    ">": "a strict inequality has no boundary to reach. Write >= instead",
+    **dict.fromkeys("!≠", "'not equal' is no linear constraint. Choose <= or >="),
+    **dict.fromkeys(",;", "write a decimal point, no thousands separator, and one constraint each"),
+    **dict.fromkeys("²³", f"a power is nonlinear, and {_LINEAR_ONLY}"),
+    "|": "an absolute value is nonlinear. Write |a| <= b as -b <= a <= b",
+    "%": "write a percentage as a fraction: 0.05 for 5%",
+}
+
+
+class ConstraintError(ValueError):
+    """What is wrong with a constraint, and which characters of it."""
+
+    def __init__(self, reason: str, start: int, end: int) -> None:
+        super().__init__(reason)
+        self.start, self.end = start, end
+
+
+class Token(NamedTuple):
+    kind: str  # NUMBER, NAME, END, or the sign in its plain form
+    text: str
+    start: int
+
+    @property
+    def end(self) -> int:
+        return self.start + len(self.text)
+
+
+def is_name(text: str) -> bool:
+    return text.isidentifier() and "·" not in text
+
+
+def tokens(text: str, names: Collection[str]) -> Iterator[Token]:
+    at = 0
+    while at < len(text):
+        if text[at].isspace() or text[at] in "\u200b\ufeff":
+            at += 1
+            continue
+        yield (token := _token_at(text, at, names))
+        at = token.end
+    yield Token(END, "", len(text))
+
+
+def _token_at(text: str, at: int, names: Collection[str]) -> Token:
+    if number := _NUMBER.match(text, at):
+        # "1e-3" is a number to everybody, but "2e-3" may be twice a variable e, less 3.
+        if number[2] and number[1] != "1" and (name := _name_at(text, number.end(1))) in names:
+            raise ConstraintError(
+                f"this could be a number or a multiple of {name}. Write {number[1]}*{name}, or "
+                "the number without an exponent",
+                *number.span(),
+            )
+        return Token(NUMBER, number[0], at)
+    if is_name(text[at]):
+        return Token(NAME, _name_at(text, at), at)
+    for sign in (text[at : at + 2], text[at]):
+        if sign in _SIGNS:
+            return Token(_SIGNS[sign], sign, at)
+    raise ConstraintError(_REFUSED.get(text[at], f"{text[at]!r} has no meaning here"), at, at + 1)
+
+
+def _name_at(text: str, at: int) -> str:
+    end = at + 1
+    while end < len(text) and is_name("_" + text[end]):
+        end += 1
+    return text[at:end]

@@ -1,0 +1,154 @@
+"""Problem files as people save them."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from conewalk._cli.document import ProblemFileError
+from conewalk._cli.problem_file import read_problem
+from conewalk._cli.summary import describe
+
+CLEAN = """# Béton
+constraints = ["cement + sand + "gravé" = 1", "sand <= 2*(cement + 0.05)"]
+
+[variables]
+cement = { min = 0.1, max = 0.5, start = 0.2 }
+sand = { min = 0, max = 1 }
+"gravé" = { min = 0 }
+
+[objective]
+command = ["python", "simulate.py"]
+sense = "maximize"
+timeout = 600
+
+[solver]
+max_evals = 300
+target = 5
+workers = 2
+""".replace('+ "gravé"', "+ gravé")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, encoding=None):
+        path = tmp_path / "mix.toml"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_problem(path, encoding)
+
+    return read
+
+
+def essence(problem):
+    return describe(problem), problem.settings, problem.workers, problem.objective
+
+
+def test_the_clean_file(read):
+    problem = read(CLEAN)
+    assert problem.system.A.tolist() == [[1, 1, 1], [-2, 1, 0]]
+    assert problem.system.hi.tolist() == [1, 0.1]
+    assert problem.system.ub.tolist() == [0.5, 1, np.inf]
+    assert (problem.settings["target"], problem.settings["batch"]) == (-5, 2)
+    assert (problem.start()[0], problem.start().sum()) == (0.2, pytest.approx(1))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("[solver]", "[Solver]")
+        .replace("min =", "MIN =")
+        .replace("maximize", "Maximise"),
+        CLEAN.replace("= 0.5", '= " 0.5"').replace("= 300", '= "300"').replace("= 2\n", '= "2"\n'),
+        *(
+            CLEAN.replace("0 }\n\n", f"0, max = {inf} }}\n\n")
+            for inf in ("inf", "Inf", '"INF"', "1e30")
+        ),
+        CLEAN.replace("= 0.5", "=\u00a0.5"),
+        CLEAN.replace('"gravé" =', "gravé ="),
+        CLEAN.replace('"gravé" =', '"grave\u0301" ='),
+        CLEAN.replace('["python", "simulate.py"]', '"python simulate.py"'),
+    ],
+    ids=lambda content: "",
+)
+def test_variants_give_the_same_problem(read, content):
+    assert essence(read(content)) == essence(read(CLEAN))
+
+
+def test_a_legacy_code_page_is_never_guessed_silently(read):
+    content = CLEAN.replace("gravé", "щебень").replace("é", "e").encode("cp1251")
+    assert "--encoding" in read(content).warnings[0]
+    assert read(content, "cp1251").system.variable_names[2] == "щебень"
+
+
+@pytest.mark.parametrize("table", ["variables", "objective", "solver"])
+def test_constraints_below_a_header_are_never_ignored(read, table):
+    with pytest.raises(ProblemFileError, match=rf"below the header \[{table}\]"):
+        read(CLEAN.replace(f"[{table}]", f'[{table}]\nconstraints = ["sand <= 0.3"]'))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "line", "cause"),
+    [
+        ("max_evals", "max_eval", 15, "Did you mean 'max_evals'"),
+        ("min = 0, max", "min = 0, mxa", 6, "variables.sand.mxa: unknown key"),
+        ("[solver]", "[slover]", 14, "Did you mean 'solver'"),
+        ("2*(cement", "2*(cemnt", 2, "cemnt + 0.05)\n               ^^^^^"),
+        ("= 0.5", '= "0,5"', 5, "decimal point"),
+        ("= 0.5", "= 0,5", 5, "decimal point"),
+        ("= 0.5", "= 0.01", 5, "no value lies between"),
+        ("= 0.5", "= nan", 5, "must be a number"),
+        ("= 0.5", "= true", 5, "must be a number"),
+        ("max = 0.5", "max = 0.5, MAX = 1", 5, "twice"),
+        ("{ min = 0, max = 1 }", "0.3", 6, "min = max fixes"),
+        ("\nsand =", '\n"wet sand" =', 6, "a name is"),
+        ('"maximize"', '"best"', 11, "minimize"),
+        ('"maximize"', "“maximize”", 11, "straight quotes"),
+        ('"simulate.py"', '"{snad}"', 10, "Did you mean 'sand'"),
+        ('"simulate.py"', r'"C:\temp\new.py"', 10, "backslash"),
+        ('"simulate.py"', r'"C:\Users\sim.py"', 10, "backslash"),
+        ("timeout = 600", "pattern = '(a'", 12, "regular expression"),
+        ("timeout = 600", 'function = "m.py:f"', 9, "either command or function"),
+        ("= 300", "= 0.5", 15, "whole number"),
+        ("workers = 2", "workers = 0", 17, "at least 1"),
+        ("workers = 2", 'method = "swarn"', 17, "Did you mean 'swarm'"),
+        ("workers = 2", "[solver.options]\nrestart = 2", 18, "Did you mean 'restarts'"),
+        ("= 300", "= " + "[" * 5000, 15, "nested more than"),
+        ("max_evals", "a." * 5000 + "a", 15, "nested more than"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_messages_give_file_place_and_cause(read, old, new, line, cause):
+    with pytest.raises(ProblemFileError, match=rf"(?s)mix.toml, line {line}: .*{re.escape(cause)}"):
+        read(CLEAN.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    "content", [b"", b"#" * 2_000_001, bytes(range(256)), b"PK\x03\x04\x14\0"], ids=len
+)
+def test_files_that_are_no_problem_files(read, content):
+    with pytest.raises(ProblemFileError, match=r"mix\.toml"):
+        read(content)
+
+
+def test_check_tells_dimension_redundancy_and_hidden_equalities(read):
+    extra = '"2 sand <= 5", "cement >= sand", "sand >= cement", "2(sand + gravé) = 2 - 2cement"]'
+    text = describe(read(CLEAN.replace('0.05)"]', f'0.05)", {extra}')))
+    assert "True dimension: 1 (of 3" in text
+    assert "equality\n  cement >= sand\n  sand >= cement\n" in text
+    assert text.endswith(
+        "\n  sand <= 2*(cement + 0.05)\n  2 sand <= 5\n  2(sand + gravé) = 2 - 2cement"
+    )
+
+
+def test_the_files_in_the_docs_are_valid(read):
+    root = Path(__file__).parent.parent
+    pages = "".join(
+        page.read_text("utf-8") for page in (root / "README.md", *root.glob("docs/*.md"))
+    )
+    blocks = re.findall(r"```toml\n(.*?)```", pages, re.DOTALL)
+    assert blocks
+    assert all("True dimension" in describe(read(block)) for block in blocks)
