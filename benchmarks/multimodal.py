@@ -13,6 +13,7 @@ from benchmarks.runner import Bench
 from benchmarks.s2mpj import Objective
 
 METHODS = {"lambda-pss": ("lambda-pss", {}), "swarm": ("swarm", {})}
+METHODS |= {"auto": ("auto", {}), "auto, restarts=True": ("auto", {"restarts": True})}
 BUDGET = 500  # times n + 1
 
 # Each has its global minimum 0 at the origin, within [-5, 5]^n.

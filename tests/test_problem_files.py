@@ -59,6 +59,8 @@ def test_the_clean_file(read):
         *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
+        CLEAN.encode() + b"# a stray \xe9",
+        CLEAN.replace("maximize", "ｍａｘｉｍｉｚｅ"),
         CLEAN.replace("[solver]", "[Solver]")
         .replace("min =", "MIN =")
         .replace("maximize", "Maximise"),
@@ -81,6 +83,8 @@ def test_variants_give_the_same_problem(read, content):
 def test_a_legacy_code_page_is_never_guessed_silently(read):
     content = CLEAN.replace("gravé", "щебень").replace("é", "e").encode("cp1251")
     assert "--encoding" in read(content).warnings[0]
+    with pytest.raises(ProblemFileError, match="--encoding"):
+        read(CLEAN.encode("gbk"))
     assert read(content, "cp1251").system.variable_names[2] == "щебень"
 
 

@@ -62,6 +62,7 @@ class Report:
     npoll: int = 0
     ndegenerate: int = 0  # polls whose nearby normals were dependent
     minima: list[Trial] = field(default_factory=list)  # converged to, best first
+    step_size: float = 0.0  # the last one at the best of them
     noise: float = 0.0
     estimate: Trial | None = None  # under noise: the best point, and its smoothed value
 

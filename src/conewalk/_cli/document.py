@@ -60,7 +60,10 @@ class Document:
 
     def _error_at(self, position: int, reason: str) -> ProblemFileError:
         line = self.text.count("\n", 0, position) + 1
-        return ProblemFileError(f"{self.path}, line {line}: {reason}")
+        return self._error_on(line, reason)
+
+    def _error_on(self, line: int, reason: str) -> ProblemFileError:
+        return ProblemFileError("\n".join([f"{self.path}, line {line}: {reason}", *self.warnings]))
 
     def _read(self) -> bytes:
         try:
@@ -83,13 +86,14 @@ class Document:
         except UnicodeError:
             if encoding:
                 raise self.error([], f"it is not text in the encoding {encoding}") from None
-        text = raw.decode("cp1252", errors="replace")
-        if not _STRING_OR_COMMENT.sub(lambda m: "" if m[0][0] == "#" else m[0], text).isascii():
-            self.warnings.append(
-                f"{self.path} is not UTF-8, so it was read as Windows-1252. If names look wrong, "
-                "save it as UTF-8 or give --encoding."
-            )
-        return text
+        text = raw.decode("utf-8", errors="replace")
+        if "\ufffd" not in _STRING_OR_COMMENT.sub(lambda m: "" if m[0][0] == "#" else m[0], text):
+            return text  # the odd bytes are all in comments
+        self.warnings.append(
+            f"{self.path} is not UTF-8, so it was read as Windows-1252. If names look wrong, "
+            "save it as UTF-8 or give --encoding."
+        )
+        return raw.decode("cp1252", errors="replace")
 
     def _check_nesting(self) -> None:
         depth = 0
@@ -114,9 +118,7 @@ class Document:
             line = lines[number - 1].strip()[:200]
             hint = next((f" {hint}" for pattern, hint in _HINTS if re.search(pattern, line)), "")
             cause = str(error)[: place.start() if place else 80]
-            raise ProblemFileError(
-                f"{self.path}, line {number}: not valid TOML: {cause}.{hint}\n    {line}"
-            ) from None
+            raise self._error_on(number, f"not valid TOML: {cause}.{hint}\n    {line}") from None
 
 
 def _as_strict_toml(text: str) -> str:

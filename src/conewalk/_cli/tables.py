@@ -10,6 +10,8 @@ from typing import Any
 from conewalk._cli.document import Document, ProblemFileError
 from conewalk._methods.options import suggestion
 
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+
 
 class Table:
     """A table whose keys are keywords, in any letter case."""
@@ -69,7 +71,7 @@ def plain(value: Any) -> Any:
     """A quoted number or truth value as itself, and a keyword in lower case."""
     if not isinstance(value, str):
         return value
-    word = value.strip().lower()
+    word = value.strip().lower().translate(_FULL_WIDTH)
     if word in ("true", "false"):
         return word == "true"
     for kind in (int, float):

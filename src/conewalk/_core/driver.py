@@ -107,6 +107,8 @@ class Driver:
             result.x, result.fun = gate.point(report.estimate.z), report.estimate.f
             notes.append(NOISY.format(report.noise))
         status = self._final_status(result.fun)
+        if report.minima and status == Status.CONVERGED:
+            result.step_size = report.step_size
         result.update(
             status=status,
             success=status in SUCCESSES,

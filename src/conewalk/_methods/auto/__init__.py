@@ -71,9 +71,9 @@ class _Basins:
         self._noise = 0.0
         self._draws = np.zeros((0, start.z.size))
 
-    def search_from(self, start: Trial) -> LocalSearch:
-        options = self.options
-        return LocalSearch(self.run, start, options.initial_step, options.noise, self._estimate)
+    def search_from(self, start: Trial, share: float = 1.0) -> LocalSearch:
+        radius = share * self.options.initial_step
+        return LocalSearch(self.run, start, radius, self.options.noise, self._estimate)
 
     def settle(self, search: LocalSearch) -> Steps[None]:
         found = yield from search.converge()
@@ -81,6 +81,8 @@ class _Basins:
         ranked = sorted([*self.minima, found], key=lambda minimum: minimum.f)
         self.minima = [m for k, m in enumerate(ranked) if not _is_among(m, ranked[:k])]
         self.run.report.minima = self.minima
+        if self.minima[0] is found:
+            self.run.report.step_size = search.final_step
 
     def look_around(self) -> Steps[bool]:
         """A few quick restarts, on a small allowance. Returns whether one paid."""
@@ -106,7 +108,9 @@ class _Basins:
         self._visited.append(start.z)
         if start.f == np.inf:
             return False
-        search, depth = self.search_from(start), self.start.f - best.f
+        # Wide first steps skip shallow basins, and narrow ones find them.
+        share = 30 ** -run.rng.uniform() if thorough else 1.0
+        search, depth = self.search_from(start, share), self.start.f - best.f
         margin, before = 1e-6 * depth + 3 * self._noise, start.f
         for _ in range(_GLANCES):
             rough = yield from search.glance(noisy=self._noise > 0)

@@ -43,6 +43,7 @@ class LocalSearch:
         self._tol = 1e-6 if run.tol is None else run.tol
         self._n = run.space.dimension
         self._small = self._n <= SMALL
+        self.final_step = radius
         self._scout: GradientPhase | None = None
         self._models: ModelPhase | None = None
 
@@ -112,7 +113,7 @@ class LocalSearch:
     def _regress(self, region: TrustRegion, noise: float) -> Steps[Trial]:
         phase = NoisyPhase(region, noise, self._stated, self._report)
         self.best = yield from phase.run(self._tol)
-        self.noise = phase.noise
+        self.noise, self.final_step = phase.noise, region.radius
         return self.best
 
     def _poll(self, may_yield: bool) -> Steps[bool]:
@@ -125,6 +126,7 @@ class LocalSearch:
         while not walk.converged and not (may_yield and walk.step > 100 * step):
             yield from walk.iterate()
         self.best, self._radius = walk.current, max(100 * walk.step, 0.01)
+        self.final_step = walk.step
         return walk.converged
 
     def _scale(self) -> float:
