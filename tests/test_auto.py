@@ -117,3 +117,10 @@ def test_gradients_take_over_in_many_variables():
     result = minimize(watched, np.full(n, 1 / n), **watched.problem)
     assert result.x == pytest.approx(np.where(center > 0, 0.1, 0), abs=1e-6)
     assert result.nfev < 12 * n
+
+
+def test_noise_in_many_variables_is_met_with_wide_differences():
+    truth = squares(np.linspace(-1, 1, 120))
+    result = minimize(noisy(truth, 1e-4), np.zeros(120))
+    assert result.noise > 1e-5
+    assert truth(result.x) < 1e-3 * truth(np.zeros(120))

@@ -51,6 +51,12 @@ def test_bounds_give_coordinate_directions():
     assert not cone.degenerate
 
 
+def test_nearby_faces():
+    polyhedron = Polyhedron([(0, 9), (0, 9)], LinearConstraint([[3, 4]], ub=5))
+    assert polyhedron.nearby([1, 0.25], 0.21) == pytest.approx(np.array([[0.6, 0.8]]))
+    assert len(polyhedron.nearby([1, 0.25], 0.25)) == 2
+
+
 def test_generators_stay_within_the_equalities():
     polyhedron = Polyhedron(Bounds(0, np.inf), LinearConstraint(np.ones(3), 1, 1))
     cone = polyhedron.tangent_cone([1, 0, 0])

@@ -28,6 +28,14 @@ def scatter(run: Run, center: Trial, count: int, spacing: float, degree: int) ->
     return norm(values[known] - trend) / freedom**0.5
 
 
+def noise_by_repeats(run: Run, center: Trial, least: float) -> Steps[float]:
+    """The standard deviation of near repeats; 0, after one, if it is not above `least`."""
+    spacing = 1e-11 * max(1.0, float(np.abs(center.z).max()))
+    if (yield from scatter(run, center, 1, spacing, degree=0)) <= least:
+        return 0.0
+    return (yield from scatter(run, center, 3, spacing, degree=0))
+
+
 def looks_kinked(space: Space, start: Trial, end: Trial, error: float) -> Steps[bool]:
     """Whether a model missed by `error` on this segment because of a kink.
 

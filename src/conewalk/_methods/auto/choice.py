@@ -11,6 +11,7 @@ from conewalk._methods.auto.gradient_phase import GradientPhase
 from conewalk._methods.auto.model_phase import Ending, ModelPhase
 from conewalk._methods.auto.noisy_phase import NoisyPhase, detect_noise
 from conewalk._methods.auto.region import TrustRegion
+from conewalk._methods.auto.wide_differences import noise_without_model, wide_descent
 from conewalk._methods.direct_search import Walk
 from conewalk._methods.lambda_pss import LambdaPssOptions
 from conewalk._protocol import Run, Steps, Trial
@@ -65,8 +66,8 @@ class LocalSearch:
         while True:
             before = self.best.f
             ending = yield from self._follow_models(watch_kinks=alarms < _ALARMS)
-            if self.noise and self._models:
-                return (yield from self._regress(self._models.region, self.noise))
+            if self.noise:
+                return (yield from self._under_noise(self.noise))
             gradients = self._gradient_phase(ending)
             self.best = yield from gradients.descend(self._tol, self._negligible())
             gained = before - self.best.f > self._negligible()
@@ -94,6 +95,8 @@ class LocalSearch:
                     self.noise = yield from detect_noise(models.region, ending is Ending.KINKED)
                 if self.noise or ending is not Ending.RESOLVED:
                     break
+        elif not self._stated:
+            self.noise = yield from noise_without_model(self.run, self.best)
         return ending
 
     def _model_phase(self) -> Steps[ModelPhase | None]:
@@ -110,7 +113,12 @@ class LocalSearch:
         hessian = _definite(region.hessian) if ending is Ending.RESOLVED else None
         return GradientPhase(self.run, self.best, 3 * region.radius, hessian, kinked)
 
-    def _regress(self, region: TrustRegion, noise: float) -> Steps[Trial]:
+    def _under_noise(self, noise: float) -> Steps[Trial]:
+        if self._models is None:
+            self.best = yield from wide_descent(self.run, self.best, noise, self._radius)
+            self._report(self.best, noise)
+            return self.best
+        region = self._models.region
         phase = NoisyPhase(region, noise, self._stated, self._report)
         self.best = yield from phase.run(self._tol)
         self.noise, self.final_step = phase.noise, region.radius

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from conewalk._arrays import Array, norm
+from conewalk._methods.auto.plain_bfgs import Measured, plain_bfgs
 from conewalk._protocol import Iteration, Run, Steps, Trial, evaluate
 from conewalk._steps.differences import difference_gradient
 from conewalk._steps.hinges import Hinges
 from conewalk._steps.kink_search import Found, kink_search
-from conewalk._steps.quasi_newton import Bfgs, backtrack, bfgs_update, extend
+from conewalk._steps.quasi_newton import bfgs_update
 
 _OFFSET = 1e-6  # differences taken on a kink mix its two sides, so they are taken this far off
 _DAMPING = 0.1  # Powell's: one update keeps at least this share of the curvature along the step
@@ -41,7 +42,7 @@ class GradientPhase:
         setbacks, self._steps_left = 0, steps
         while setbacks < _SETBACKS:
             before = self.center.f
-            if not (measured := (yield from self._gradient(self.center.z))):
+            if not (measured := (yield from self._gradient(self.center))):
                 break
             if not self._hessian.size:
                 size = max(norm(measured[1]), 1e-100) / self._first_step
@@ -51,7 +52,11 @@ class GradientPhase:
                 break
             self._turns += hinges.turns
             if self._turns >= _CURVED and steps == np.inf:
-                yield from self._plain_bfgs(tol, negligible)
+                # Hinges are flat. BFGS does better on curved kinks by taking them for curvature.
+                self._turns, first = 0, self._first_step
+                self.center = yield from plain_bfgs(
+                    self.run, self.center, self._gradient, first, tol, negligible
+                )
             setbacks = 0 if before - self.center.f > negligible else setbacks + 1
         return self.center
 
@@ -86,26 +91,6 @@ class GradientPhase:
                 return True
         return False
 
-    def _plain_bfgs(self, tol: float, negligible: float) -> Steps[None]:
-        """Hinges are flat. On curved kinks BFGS does better by taking them for steep curvature."""
-        bfgs = Bfgs(self.center.z.size, min_curvature=1e-10)
-        self._turns, futile = 0, 0
-        while futile < _SETBACKS and (measured := (yield from self._gradient(self.center.z))):
-            at, gradient = measured
-            if bfgs.is_identity:
-                bfgs.hessian = np.eye(at.z.size) * (norm(gradient) / self._first_step)
-            bfgs.observe(at.z, gradient)
-            direction = bfgs.direction(self.run.space, at.z, gradient)
-            slope, shortest = 1e-4 * gradient.dot(direction), 0.1 * tol / (norm(direction) + 1e-300)
-            moved, backtracks = yield from backtrack(self.run, at, direction, slope, 0.5, shortest)
-            if moved and not backtracks:
-                moved = yield from extend(self.run, at.z, moved)
-            yield Iteration(norm(direction))
-            if moved is None:
-                return
-            futile = 0 if self.center.f - moved.f > negligible else futile + 1
-            self.center = min(self.center, moved, key=lambda trial: trial.f)
-
     def _search(self, hinges: Hinges, direction: Array) -> Steps[Found]:
         space, length = self.run.space, norm(direction)
         reach = float(space.reach(space.slack(self.center.z), direction[None] / length)[0]) / length
@@ -130,12 +115,9 @@ class GradientPhase:
         if found.straight:
             self._update(found.before * way, 0 * way)
         elif found.before:
-            z = (
-                found.best.z
-                if found.beyond is None
-                else origin + max(found.before - clear, 0) * way
-            )
-            if measured := (yield from self._gradient(z)):
+            z = origin + max(found.before - clear, 0) * way
+            near = self._gradient(found.best) if found.beyond is None else self._gradient_near(z)
+            if measured := (yield from near):
                 step, change, bend = hinges.observe(*measured, blur)
                 if not self.kinked or abs(bend - 0.5 * change.dot(step)) <= _SMOOTH * abs(bend):
                     self._update(step, change)
@@ -145,7 +127,7 @@ class GradientPhase:
             self._hessian *= 1 if found.before else 100  # every point on the line failed
             return True
         z = origin + space.cut(space.slack(origin) + 1e-12, (found.beyond + clear) * way)
-        if not (measured := (yield from self._gradient(z))):
+        if not (measured := (yield from self._gradient_near(z))):
             self._hessian *= 10
             return True
         known, least = hinges.levels.size, _WEAK * predicted
@@ -158,15 +140,16 @@ class GradientPhase:
             return True
         return rise >= least
 
-    def _gradient(self, z: Array) -> Steps[tuple[Trial, Array] | None]:
-        at = self.center
+    def _gradient(self, at: Trial) -> Steps[Measured | None]:
         if self.kinked:
-            move = self.run.rng.standard_normal(z.size)
-            move *= _OFFSET * max(1.0, float(np.abs(z).max())) / norm(move)
-            at = yield from evaluate(self.run.space.project(z + move, z))
-        if at.f == np.inf:
-            return None
+            return (yield from self._gradient_near(at.z))
         return at, (yield from difference_gradient(self.run, at))
+
+    def _gradient_near(self, z: Array) -> Steps[Measured | None]:
+        move = self.run.rng.standard_normal(z.size)
+        move *= _OFFSET * max(1.0, float(np.abs(z).max())) / norm(move)
+        at = yield from evaluate(self.run.space.project(z + move, z))
+        return None if at.f == np.inf else (at, (yield from difference_gradient(self.run, at)))
 
     def _update(self, step: Array, change: Array) -> None:
         stretched = self._hessian.dot(step)

@@ -9,7 +9,7 @@ import numpy as np
 from conewalk._arrays import norm, row_norms
 from conewalk._methods.auto.region import TrustRegion
 from conewalk._protocol import Iteration, Steps, Trial
-from conewalk._steps.probes import scatter
+from conewalk._steps.probes import noise_by_repeats, scatter
 
 _NOISE_SHARE = 0.1  # the most that the noise may be of the expected change in the Hessian
 _PATIENCE = 8  # times n + 1: rounds without a gain of one standard deviation before it stops
@@ -32,9 +32,8 @@ def detect_noise(region: TrustRegion, rough: bool) -> Steps[float]:
     if not spread:
         return 0.0
     rounding = 1e-13 * abs(center.f) + 1e-11 * region.first_spread
-    repeat = 1e-11 * max(1.0, float(np.abs(center.z).max()))
-    if (yield from scatter(run, center, 1, repeat, degree=0)) > 1e-5 * spread + rounding:
-        return (yield from scatter(run, center, 3, repeat, degree=0))
+    if noise := (yield from noise_by_repeats(run, center, 1e-5 * spread + rounding)):
+        return noise
     if rough and (yield from _along_line(region, 2)) > 0.05 * spread + rounding:
         return (yield from _along_line(region, 4))
     return 0.0
