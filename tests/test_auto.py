@@ -124,3 +124,34 @@ def test_noise_in_many_variables_is_met_with_wide_differences():
     result = minimize(noisy(truth, 1e-4), np.zeros(120))
     assert result.noise > 1e-5
     assert truth(result.x) < 1e-3 * truth(np.zeros(120))
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "bounds", "solution"),
+    [
+        (lambda x: np.sum(np.exp(x) - x), [150.0, 150.0], None, [0, 0]),
+        (lambda x: np.sum(x * x - x), [1e-10, 0], Bounds(0, 1), [0.5, 0.5]),
+        (lambda x: squares([1, 0])(x) - 1, [1e-12, 1e-12], None, [1, 0]),
+        (lambda x: 1e200 * squares(1)(x), [0.0], None, [1]),
+        (squares(1), [1e9, 1e9], None, [1, 1]),
+        (squares(1e9 + 1), [1e9], Bounds(1e9 - 5, 1e9 + 5), [1e9 + 1]),
+    ],
+)
+@pytest.mark.parametrize("batch", [1, 3])
+def test_starts_and_values_of_misleading_size(fun, x0, bounds, solution, batch):
+    def quiet(x):
+        with np.errstate(over="ignore"):
+            return fun(x)
+
+    result = minimize(quiet, x0, bounds=bounds, batch=batch)
+    assert result.x == pytest.approx(solution, abs=1e-3, rel=0)
+    assert (result.success, result.noise) == (True, 0)
+
+
+def test_a_value_that_falls_to_overflow_is_no_success():
+    assert not minimize(lambda x: -np.exp(min(x[0], 709)), [0.0]).success
+
+
+def test_endless_restarts_end_where_there_is_no_new_point():
+    result = minimize(squares(1), [1.0], bounds=[(1, 1 + 4e-16)], options={"restarts": True})
+    assert result.nfev <= 3

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, linprog
 from support import KINDS, random_polyhedron, simplex, solve_qp
 
-from conewalk import InfeasibleError
+from conewalk import InfeasibleError, minimize
 from conewalk.geometry import Polyhedron
 
 
@@ -84,3 +84,10 @@ def test_conflicts_name_bounds_too(rows, named):
 def test_a_problem_past_the_size_limit_is_refused_before_it_is_made_dense():
     with pytest.raises(ValueError, match="too many"):
         Polyhedron(constraints=LinearConstraint(sparse.eye_array(100_000), 0, 1))
+
+
+@pytest.mark.parametrize("gap", [1e-9, 1e-10, 1e-11])
+def test_a_sliver_between_nearly_opposite_rows_is_not_called_empty(gap):
+    rows = LinearConstraint([[1, 1], [-1, -1 - gap]], ub=[2, -2 - gap])
+    result = minimize(lambda x: 0.0, [5, -5], constraints=rows, max_evals=1)
+    assert np.all(rows.A @ result.x <= rows.ub)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,7 +18,8 @@ EPS = float(np.finfo(float).eps)
 
 def norm(vector: Array) -> float:
     """The Euclidean norm, at a third of the cost of `numpy.linalg.norm` on short vectors."""
-    return float(vector.dot(vector)) ** 0.5
+    length = float(vector.dot(vector)) ** 0.5
+    return length if length < math.inf else math.hypot(*vector)
 
 
 def row_dots(first: Array, second: Array) -> Array:

@@ -45,9 +45,10 @@ class Iteration(NamedTuple):
 
 
 class Rescale(NamedTuple):
-    """Asks the driver to begin the method again, with the variables in these units."""
+    """Asks the driver to begin the method again at z, with the variables in these units."""
 
     units: Array
+    z: Array
 
 
 _Returned = TypeVar("_Returned")
@@ -77,6 +78,7 @@ class Run:
     batch: int  # how many points the driver evaluates at once
     tol: float | None
     known: Sequence[Trial] = ()  # evaluations from before the run, best last
+    rescaled: bool = False  # whether the method has asked for these units
     report: Report = field(default_factory=Report)
 
     @property

@@ -22,8 +22,9 @@ from conewalk.geometry._presolve import presolve, typical_sizes
 from conewalk.geometry._system import System
 
 _DEFAULT_BUDGET = 1000  # evaluations for each variable, and one more
-_IDLE_ITERATIONS = 2000  # enough to halve a step across the whole range of floats
+_IDLE_MESSAGES = 5000  # enough to halve a step across the whole range of floats
 _MOST_KNOWN = 500  # the best of the earlier evaluations, for a method to build on
+_BOTTOMLESS = -1e290  # the next step would overflow
 _RUNAWAY = 1e15  # this far from the start, the start is lost in rounding
 
 
@@ -160,7 +161,8 @@ class Driver:
             frame = Frame(frame.region, typical_sizes(self.system, x), x)
         known = [Trial(frame.reduce(each.x), each.value) for each in self._known]
         rng = np.random.default_rng(settings.seed)
-        self._run = Run(frame, self.gate.enter(frame, x), rng, settings.batch, settings.tol, known)
+        start = self.gate.enter(frame, x)
+        self._run = Run(frame, start, rng, settings.batch, settings.tol, known, units is not None)
         steps = settings.method.steps if frame.space.dimension else _only_point
         return steps(self._run, settings.options)
 
@@ -191,22 +193,26 @@ class Driver:
                 return stopped
             method = self._begin(self._plain_frame.project(self.gate.best_x))
         idle, nfev = 0, 0
-        while idle < _IDLE_ITERATIONS:
+        while idle < _IDLE_MESSAGES:
             try:
                 with np.errstate(all="ignore"):  # methods meet infinities, and check for them
                     message = method.send(reply)
             except StopIteration as end:
                 return end.value
+            idle, nfev = (idle + 1) * (nfev == self.gate.nfev), self.gate.nfev
             if isinstance(message, Iteration):
-                idle, nfev = (idle + 1) * (nfev == self.gate.nfev), self.gate.nfev
                 reply = self._end_iteration(message.step_size)
             elif isinstance(message, Rescale):
-                method, reply = self._begin(self.gate.point(self._run.start), message.units), None
+                method, reply = self._begin(self.gate.point(message.z), message.units), None
             else:
                 reply = yield from self._serve(message)
             if isinstance(reply, Status):
                 return reply
         return Status.STALLED
+
+    def _has_run_away(self) -> bool:
+        gate = self.gate
+        return gate.best_f < _BOTTOMLESS or bool(np.count_nonzero(np.abs(gate.best_x) > self._far))
 
     def _end_iteration(self, step_size: float) -> Status | None:
         self.nit += 1
@@ -245,7 +251,7 @@ class Driver:
                 self._run.report.nfev += len(batch)
             if gate.best_f <= self.settings.target:
                 return Status.TARGET_REACHED
-            if gate.best_f < record and np.count_nonzero(np.abs(gate.best_x) > self._far):
+            if gate.best_f < record and self._has_run_away():
                 return Status.UNBOUNDED
             for z, key in taken:
                 values.append(value := seen.get(key, math.inf))

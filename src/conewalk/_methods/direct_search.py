@@ -109,4 +109,9 @@ def direct_search(run: Run, options: StepOptions, poll: Poll) -> Steps[Status]:
     walk = Walk(run, options, poll, start)
     while not walk.converged:
         yield from walk.iterate()
-    return Status.CONVERGED
+    # Every step was lost in the rounding of a huge start.
+    return (
+        Status.CONVERGED
+        if options.first_step(run) > EPS * np.abs(start.z).max()
+        else Status.STALLED
+    )

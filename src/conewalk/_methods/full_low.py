@@ -128,6 +128,8 @@ def full_eval(run: Run, options: FullEvalOptions) -> Steps[Status]:
         elif full.bfgs.is_identity:
             # Noise or a kink also ends the search, but leaves the difference gradient large.
             small = max(1e-4, tol**0.5) * max(first_q, 1.0)
-            return Status.CONVERGED if full.q(current.z, full.gradient) <= small else Status.STALLED
+            blur = EPS * abs(current.f) / options.difference_step
+            is_small = full.q(current.z, full.gradient) <= small and blur <= 100 * small
+            return Status.CONVERGED if is_small else Status.STALLED
         else:
             full.bfgs.reset()

@@ -165,10 +165,10 @@ class Model:
         sides[:count, 1] = weights * 0.5 * row_dots(offsets.dot(old), offsets)
         solved = self._solve(sides)
         # Keep only the share of the old Hessian that the values still bear out.
-        agreement, size = solved[:, 1].dot(sides)
+        agreement, size = solved[:, 1].dot(sides / (np.abs(sides[:, 1]).max() or 1.0))
         share = min(max(agreement / size, 0.0), 1.0) if 0 < size < np.inf else 1.0
         solution = solved[:, 0] - share * solved[:, 1]
-        if not abs(solution.sum()) < 1e150:
+        if not abs(solution.sum()) < np.inf:
             solution, share = np.zeros(order), 0.0
 
         multipliers = solution[:count] * weights

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from conewalk._arrays import norm
+from conewalk._arrays import EPS, norm
 from conewalk._protocol import Offer, Run, Steps, Trial
 from conewalk.geometry._spaces import Space
 
@@ -28,12 +28,20 @@ def scatter(run: Run, center: Trial, count: int, spacing: float, degree: int) ->
     return norm(values[known] - trend) / freedom**0.5
 
 
-def noise_by_repeats(run: Run, center: Trial, least: float) -> Steps[float]:
-    """The standard deviation of near repeats; 0, after one, if it is not above `least`."""
-    spacing = 1e-11 * max(1.0, float(np.abs(center.z).max()))
+def noise_by_repeats(
+    run: Run, center: Trial, radius: float, spread: float, rounding: float
+) -> Steps[float]:
+    """The standard deviation of near repeats, or 0 if it is slight: that takes one evaluation.
+
+    `spread` is how much the values vary within `radius`, and `rounding` their precision.
+    """
+    grain = EPS * max(1.0, float(np.abs(center.z).max()))
+    spacing = max(min(1e5 * grain, 1e-7 * radius), 10 * grain)
+    least = rounding + spread * max(1e-5, 1e3 * grain / radius)
     if (yield from scatter(run, center, 1, spacing, degree=0)) <= least:
         return 0.0
-    return (yield from scatter(run, center, 3, spacing, degree=0))
+    noise = yield from scatter(run, center, 4, spacing, degree=1)
+    return noise if 0.1 * least < noise < np.inf else 0.0
 
 
 def looks_kinked(space: Space, start: Trial, end: Trial, error: float) -> Steps[bool]:

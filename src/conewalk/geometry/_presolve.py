@@ -83,6 +83,7 @@ class _Analysis:
         rows = ~self.equal & ~self.single
         self.C, self.d, source = one_sided(system.A[rows], system.lo[rows], system.hi[rows])
         self.source = np.flatnonzero(rows)[source]
+        self._slides = 0
         self.tight = np.zeros(self.d.size, dtype=bool)
 
     def region(self) -> Region:
@@ -132,10 +133,20 @@ class _Analysis:
         solved = solve_qp(np.eye(n), np.zeros(n), normals, distance - 2 * _WELL_INSIDE)
         if solved is None or not np.all(distance - normals @ solved[0] > _WELL_INSIDE):
             return False
-        move = solved[0] if self.basis is None else solved[0] @ self.basis
+        self._move(solved[0])
+        return True
+
+    def _slide(self, imbalance: Array, depth: float) -> None:
+        """Rows conflict only if their weighted normals cancel. Otherwise they meet further on."""
+        self._slides += 1
+        if self._slides > 3 or not imbalance @ imbalance > _NO_ROOM**2:
+            raise _EmptyError
+        self._move(2 * depth / (imbalance @ imbalance) * imbalance)
+
+    def _move(self, reduced: Array) -> None:
+        move = reduced if self.basis is None else reduced @ self.basis
         self.x[self.free] += self.scale[self.free] * move
         self._onto_hull()
-        return True
 
     def _move_inside(self) -> bool:
         """Move x to the interior, or else mark more constraints as tight and return False."""
@@ -168,7 +179,8 @@ class _Analysis:
             if found.depth > resolution or not np.any(found.weights > 1e-9):
                 return True
             if found.depth < -resolution:
-                raise _EmptyError
+                self._slide(found.weights @ (reduced[varying] / lengths[:, None]), found.depth)
+                return False
             tight[varying] = found.weights > 1e-9
         of_rows, of_upper, of_lower = np.split(tight, [rows.size, rows.size + upper.size])
         self.tight[rows[of_rows]] = True

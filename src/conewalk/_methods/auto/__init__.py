@@ -12,7 +12,7 @@ import numpy as np
 from conewalk._arrays import norm, row_norms
 from conewalk._methods.auto.choice import MODEL_LIMIT, SMALL, LocalSearch
 from conewalk._methods.auto.region import open_with
-from conewalk._methods.auto.units import better_units
+from conewalk._methods.auto.units import units_at_minimum, units_for_tiny_starts
 from conewalk._methods.options import require
 from conewalk._protocol import Rescale, Run, Steps, Trial, evaluate
 from conewalk._status import Status
@@ -34,7 +34,7 @@ class AutoOptions:
     restarts: Any = None  # how many; True: until the budget ends; None: while they pay
 
     def __post_init__(self) -> None:
-        require(0 < self.initial_step < np.inf, "initial_step", "positive and finite")
+        require(1e-15 <= self.initial_step <= 1e15, "initial_step", "from 1e-15 to 1e15")
         require(self.noise is None or 0 <= self.noise < np.inf, "noise", "zero or positive")
         count = self.restarts
         valid = count is None or (isinstance(count, numbers.Integral) and int(count) >= 0)
@@ -47,16 +47,19 @@ def auto(run: Run, options: AutoOptions) -> Steps[Status]:
     start = yield from first_value(run)
     if start.f == np.inf:
         return Status.ALL_FAILED
-    if (units := (yield from better_units(run, start))) is not None:
-        yield Rescale(units)
+    if (units := (yield from units_for_tiny_starts(run, start))) is not None:
+        yield Rescale(units, start.z)
     basins = _Basins(run, options, start)
     yield from basins.settle(basins.search_from(start))
+    if (units := units_at_minimum(run, basins.minima[0].z)) is not None:
+        yield Rescale(units, basins.minima[0].z)
     if options.restarts is None:
         while run.space.dimension <= SMALL and (yield from basins.look_around()):
             pass
     else:
         left = math.inf if options.restarts is True else options.restarts
-        while (left := left - 1) >= 0:
+        spent = -1  # a region may be so small that there is no new point to try
+        while (left := left - 1) >= 0 and spent < (spent := run.report.nfev):
             yield from basins.restart()
     return Status.CONVERGED
 

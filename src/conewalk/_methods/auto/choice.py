@@ -44,7 +44,7 @@ class LocalSearch:
         self._tol = 1e-6 if run.tol is None else run.tol
         self._n = run.space.dimension
         self._small = self._n <= SMALL
-        self.final_step = radius
+        self.final_step, self._curvature = radius, 0.0
         self._scout: GradientPhase | None = None
         self._models: ModelPhase | None = None
 
@@ -95,6 +95,8 @@ class LocalSearch:
                     self.noise = yield from detect_noise(models.region, ending is Ending.KINKED)
                 if self.noise or ending is not Ending.RESOLVED:
                     break
+            if ending is Ending.RESOLVED:
+                self._curvature = float(np.abs(models.region.hessian).max())
         elif not self._stated:
             self.noise = yield from noise_without_model(self.run, self.best)
         return ending
@@ -140,7 +142,9 @@ class LocalSearch:
     def _scale(self) -> float:
         """The size of the objective's variation, so that its units do not matter."""
         gained = self._start.f - self.best.f
-        return min(gained, abs(self.best.f) + 1e-3 * gained) or abs(self.best.f)
+        # Where the minimum is near zero, the value alone would ask for endless accuracy.
+        floor = 1e-3 * min(gained, self._curvature)
+        return min(gained, abs(self.best.f) + floor) or abs(self.best.f)
 
     def _negligible(self) -> float:
         return _NEGLIGIBLE * self._scale()

@@ -32,10 +32,12 @@ def detect_noise(region: TrustRegion, rough: bool) -> Steps[float]:
     if not spread:
         return 0.0
     rounding = 1e-13 * abs(center.f) + 1e-11 * region.first_spread
-    if noise := (yield from noise_by_repeats(run, center, 1e-5 * spread + rounding)):
+    if noise := (yield from noise_by_repeats(run, center, region.radius, spread, rounding)):
         return noise
-    if rough and (yield from _along_line(region, 2)) > 0.05 * spread + rounding:
-        return (yield from _along_line(region, 4))
+    least = 0.05 * spread + rounding
+    if rough and (yield from _along_line(region, 2)) > least:
+        noise = yield from _along_line(region, 4)
+        return noise if 0.5 * least < noise < np.inf else 0.0
     return 0.0
 
 
@@ -81,6 +83,7 @@ class NoisyPhase:
         self._share = self.noise / max(
             region.surprise * region.radius**2, self.noise / _NOISE_SHARE
         )
+        self._share = max(self._share, 1e-12)
         region.surprise = self.noise / (self._share * region.radius**2)
         region.fit(self._share)
         model, distances = region.model, row_norms(region.model.offsets)

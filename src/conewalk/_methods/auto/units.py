@@ -1,4 +1,4 @@
-"""Telling a variable that is tiny by nature from one that merely starts near zero."""
+"""Noticing that the start gave a variable the wrong unit."""
 
 from __future__ import annotations
 
@@ -6,24 +6,47 @@ import numpy as np
 
 from conewalk._arrays import Array
 from conewalk._protocol import Offer, Run, Steps, Trial
+from conewalk.geometry._presolve import typical_sizes
 
-_TINY = 1e-3  # of the unit that the variable has so far
+_MISFIT = 1e3  # a variable this many times smaller or larger than its unit has the wrong one
 _SENSITIVE = 0.01  # of the value: a change this large shows that the variable's own size matters
 _MOST_PROBES = 100
 
 
-def better_units(run: Run, start: Trial) -> Steps[Array | None]:
-    """Raise each tiny variable by half. Where that moves the value, its size is its unit."""
-    frame, space = run.frame, run.space
+def units_for_tiny_starts(run: Run, start: Trial) -> Steps[Array | None]:
+    """Tell a variable that is tiny by nature from one that merely starts near zero.
+
+    It is tiny by nature if the value moves, and bends, when the variable changes by half.
+    """
+    frame = run.frame
     x, units = frame.lift(start.z), frame.units.copy()
-    tiny = (np.abs(x) > 1e-15 * units) & (np.abs(x) < _TINY * units) & frame.region.free
+    tiny = (np.abs(x) > 1e-15 * units) & (np.abs(x) * _MISFIT < units) & frame.region.free
     suspects = np.flatnonzero(tiny)
-    if not 0 < suspects.size <= _MOST_PROBES:
+    if run.rescaled or not 0 < suspects.size <= _MOST_PROBES:
         return None
-    moves = np.zeros((suspects.size, x.size))
-    moves[np.arange(suspects.size), suspects] = x[suspects] / 2
-    points = [space.project(start.z + move, start.z) for move in frame.reduce_directions(moves)]
-    changes = np.abs(np.array((yield Offer([np.array(points)])).values) - start.f)
-    sensitive = suspects[changes > _SENSITIVE * abs(start.f)]
-    units[sensitive] = np.abs(x[sensitive])
-    return units if sensitive.size else None
+
+    def changes(share: float) -> Steps[Array]:
+        moves = np.zeros((suspects.size, x.size))
+        moves[np.arange(suspects.size), suspects] = share * x[suspects]
+        points = (
+            run.space.project(start.z + m, start.z)[None] for m in frame.reduce_directions(moves)
+        )
+        return np.array((yield Offer(points)).values) - start.f
+
+    half = yield from changes(0.5)
+    sensitive = np.abs(half) > _SENSITIVE * abs(start.f)
+    suspects, half = suspects[sensitive], half[sensitive]
+    bend = (yield from changes(1.0)) - 2 * half
+    suspects = suspects[~(np.abs(bend) <= _SENSITIVE * np.abs(half))]
+    units[suspects] = np.abs(x[suspects])
+    return units if suspects.size else None
+
+
+def units_at_minimum(run: Run, z: Array) -> Array | None:
+    """New units, if the search has taken some variable far from the size that it started with."""
+    frame = run.frame
+    x, units = frame.lift(z), frame.units
+    typical = typical_sizes(frame.region.system, x)
+    coarse, fine = units > _MISFIT * typical, np.minimum(np.abs(x), typical) > _MISFIT * units
+    misfits = (coarse | fine) & frame.region.free
+    return np.where(misfits, typical, units) if misfits.any() else None

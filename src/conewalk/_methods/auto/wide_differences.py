@@ -14,7 +14,7 @@ _SPACING = 0.3  # of the line along which the curvature is measured
 
 def noise_without_model(run: Run, center: Trial) -> Steps[float]:
     spread = yield from scatter(run, center, 1, _SPACING, degree=0)
-    return (yield from noise_by_repeats(run, center, 1e-5 * spread + 1e-13 * abs(center.f)))
+    return (yield from noise_by_repeats(run, center, _SPACING, spread, 1e-13 * abs(center.f)))
 
 
 def wide_descent(run: Run, center: Trial, noise: float, first_step: float) -> Steps[Trial]:
