@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -131,20 +132,38 @@ def test_bad_input_is_refused_before_anything_is_written(folder, objective, old,
     assert not list(folder.glob("*.jsonl"))
 
 
-@pytest.mark.parametrize(("number", "workers"), [(signal.SIGINT, 1), (signal.SIGTERM, 2)])
+@pytest.mark.parametrize(
+    ("number", "workers"), [(signal.SIGINT, 1), (signal.SIGTERM, 2), (signal.SIGHUP, 2)]
+)
 def test_signals_stop_cleanly_with_the_best_so_far(folder, number, workers):
     write(folder, COMMAND, f"workers = {workers}")
     (folder / "slow").touch()
     journal = folder / "p.journal.jsonl"
     run = subprocess.Popen(
-        [*CONEWALK, "run", "p.toml", "--json"], cwd=folder, stdout=subprocess.PIPE
+        [*CONEWALK, "run", "p.toml", "--json"],
+        cwd=folder,
+        stdout=subprocess.PIPE,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),
     )
     while not (list(folder.glob("*.pid")) and len(read_journal(journal))) and run.poll() is None:
         time.sleep(0.02)
-    run.send_signal(number)
+    (os.kill if number == signal.SIGTERM else os.killpg)(run.pid, number)
     answer = json.loads(run.communicate()[0])
     assert (run.returncode, answer["status"], answer["fun"]) == (128 + number, "INTERRUPTED", 2)
     assert not any(psutil.pid_exists(int(path.stem)) for path in folder.glob("*.pid"))
+
+
+def test_fresh_leaves_other_files_alone(folder):
+    write(folder)
+    done = conewalk(folder, "run", "job/p.toml", "--journal", "job/model.py", "--fresh")
+    assert (done.returncode, (folder / "model.py").read_text()) == (3, MODEL)
+
+
+def test_the_summary_says_why_some_evaluations_failed(folder):
+    write(folder, solver="max_evals = 8")
+    (folder / "spiteful").touch()
+    assert "× RuntimeError" in conewalk(folder, "run", "job/p.toml").stdout
 
 
 def test_a_scheduler_sends_evaluations_to_a_cluster(folder):

@@ -8,7 +8,7 @@ import numpy as np
 import psutil
 import pytest
 
-from conewalk._cli.command import Command
+from conewalk._cli.command import Command, check_placeholders
 from conewalk._cli.function import Function
 from conewalk._evaluation.values import EvaluationError
 
@@ -49,6 +49,25 @@ def test_placeholders_and_no_shell(call, tmp_path):
 )
 def test_the_last_line_is_the_value(call, printed, value):
     assert call(f"print({printed!r})") == value
+
+
+def test_a_negative_value_does_not_look_like_an_option(call):
+    code = "import argparse\np = argparse.ArgumentParser(); p.add_argument('--b')"
+    assert call(code + "\nprint(p.parse_args().b)", "--b", "{b}") == POINT[1]
+
+
+def test_plain_mistakes_are_found_without_running_anything(tmp_path):
+    with pytest.raises(ValueError, match="takes no format"):
+        check_placeholders(["--a={a:.3f}"], ["a"])
+    (tmp_path / "s.sh").write_bytes(b"#!/bin/sh\r\necho 1\r\n")
+    (tmp_path / "s.sh").chmod(0o755)
+    for program, message in (("./s.sh", "line endings"), ("python m.py", "each word")):
+        with pytest.raises(ValueError, match=message):
+            Command((program,), ("a",), tmp_path, 1.0, None, None).inspect()
+    (tmp_path / "m.py").write_text("def cost(x): ...")
+    for source, message in (("m.py", "does not mention 'loss'"), ("n.py", "no file")):
+        with pytest.raises(ValueError, match=message):
+            Function(source, "loss", tmp_path, 1.0, None).inspect()
 
 
 def test_a_pattern_takes_its_last_match(call):

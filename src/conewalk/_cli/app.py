@@ -18,7 +18,6 @@ import typer
 import conewalk
 from conewalk._cli import report as reports
 from conewalk._cli import summary
-from conewalk._cli.command import Command
 from conewalk._cli.document import ProblemFileError
 from conewalk._cli.problem_file import Problem, read_problem
 from conewalk._cli.solve import solve
@@ -29,7 +28,12 @@ from conewalk._status import Status
 NO_ANSWER, BAD_INPUT, BAD_JOURNAL = 1, 2, 3
 _NO_ANSWERS = (Status.ALL_FAILED, Status.UNBOUNDED, Status.STALLED)
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 File = Annotated[Path, typer.Argument(help="The problem file.", show_default=False)]
 Encoding = Annotated[
     str | None, typer.Option(help="The file's encoding, if it is a legacy one such as cp1251.")
@@ -72,11 +76,10 @@ def check(file: File, encoding: Encoding = None) -> None:
     with _plain_errors(file):
         problem = _read(file, encoding)
         _show(summary.describe(problem))
-        if isinstance(problem.objective, Command):  # to find a function, its file must be run
-            try:
-                problem.objective.prepare()
-            except ValueError as error:
-                _say(f"warning: {error}")
+        try:
+            problem.objective.inspect()
+        except ValueError as error:
+            _say(f"warning: {error}")
 
 
 @app.command()
@@ -122,6 +125,8 @@ def report(
 ) -> None:
     """Write a run as one HTML page, and its history as CSV."""
     with _plain_errors():
+        if journal.suffix == ".toml":
+            raise JournalError(f"give the run's journal, such as {journal.stem}.journal.jsonl")
         history = read_journal(journal)
         if history._system is None:
             raise JournalError(f"{journal} is empty")
@@ -152,6 +157,8 @@ def _stop_on_signals() -> list[int]:
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        signal.signal(signal.SIGHUP, stop)
     return received
 
 

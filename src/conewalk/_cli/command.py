@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import re
 import shutil
@@ -14,6 +15,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
 
 from conewalk._arrays import Array
 from conewalk._cli.document import normalised
@@ -33,6 +36,11 @@ def check_placeholders(words: Sequence[str], names: Sequence[str]) -> None:
             if name == "dir" and name in names:
                 raise ValueError("{dir} could be the scratch folder or the variable. Rename that")
             is_shell = word[: match.start()].endswith("$")
+            if (bare := re.split("[:!]", name)[0]) != name and bare in names and not is_shell:
+                raise ValueError(
+                    f"{match[0]} takes no format, since a rounded point could be infeasible. "
+                    f"Write {{{bare}}}."
+                )
             if is_name(name) and name not in (*names, "dir") and not is_shell:
                 raise ValueError(
                     f"{match[0]} is no variable. {suggestion(name, [*names, 'dir'])} "
@@ -52,15 +60,21 @@ class Command:
     def __str__(self) -> str:
         return subprocess.list2cmdline(self.words)
 
-    def prepare(self) -> None:
+    def inspect(self) -> None:
         """Refuse a program that cannot start, before any evaluation."""
-        if "{" not in self.words[0] and self._program(self.words[0]) is None:
-            is_there = (self.folder / self.words[0]).is_file()
+        if "{" in (name := self.words[0]):
+            return
+        if program := self._program(name):
+            _check_script(Path(program))
+        elif (self.folder / name).is_file():
             raise ValueError(
-                f"{self.words[0]} is not executable. Run chmod +x, or name its interpreter first"
-                if is_there
-                else f"there is no program {self.words[0]!r} on the PATH or in {self.folder}"
+                f"{name} is not executable. Run chmod +x, or name its interpreter first"
             )
+        else:
+            hint = ". Give each word as an item of its own" * (" " in name)
+            raise ValueError(f"there is no program {name!r} on the PATH or in {self.folder}{hint}")
+
+    prepare = inspect
 
     def __call__(self, x: Array) -> float:
         with tempfile.TemporaryDirectory(prefix="conewalk-", ignore_cleanup_errors=True) as root:
@@ -76,7 +90,8 @@ class Command:
                 if self.pattern
                 else "it printed nothing"
             )
-        problem = problem or f"its output gives {text!r:.200}, which is not one finite number"
+        place = "the pattern's match" if self.pattern else "the last line of its output"
+        problem = problem or f"{place} is {text!r:.200}, which is not one finite number"
         raise EvaluationError(f"{problem}\n{errors.tail.rstrip()[-_ERROR_TAIL:]}".rstrip())
 
     def _arguments(self, x: Array, root: Path) -> list[str]:
@@ -88,6 +103,9 @@ class Command:
             if match[1]:
                 return match[0][1:-1] if is_name(match[1]) else match[0]
             used.add(name := normalised(match[2]))
+            if match.start() == 0 and values.get(name, "").startswith("-"):
+                # Option parsers take -5e-06 for an option, and -0.000005 for a number.
+                return np.format_float_positional(float(values[name]), trim="0")
             return values.get(name, str(scratch) if name == "dir" else match[0])
 
         program, *rest = (_PLACEHOLDER.sub(filled, word) for word in self.words)
@@ -115,7 +133,8 @@ class Command:
                 start_new_session=True,
             )
         except OSError as error:
-            return f"it could not be started: {error}"
+            hint = ". Does the script lack a #! line?" * (error.errno == errno.ENOEXEC)
+            return f"it could not be started: {error}{hint}"
         readers = [
             threading.Thread(target=kept.read, args=(stream,), daemon=True)
             for kept, stream in ((output, process.stdout), (errors, process.stderr))
@@ -133,6 +152,13 @@ class Command:
         if code is None:
             return f"it timed out after {self.timeout:g} s"
         return f"it was killed by signal {-code}" if code < 0 else f"exit code {code}" * (code > 0)
+
+
+def _check_script(program: Path) -> None:
+    with suppress(OSError), program.open("rb") as file:
+        line = file.readline(1000)
+        if line.startswith(b"#!") and line.endswith(b"\r\n") and sys.platform != "win32":
+            raise ValueError(f"{program} has Windows line endings. Save it with Unix ones (LF)")
 
 
 def _kill_group(process: subprocess.Popen[bytes]) -> None:

@@ -205,7 +205,7 @@ class _Parser:
             raise self._error("give each constraint as a text of its own; all must hold", token)
         if self._next.text == "(" and self._next.start == token.end:
             raise self._error(
-                f"{name} is no variable, and a function {_LINEAR_ONLY}. Write abs, min and max "
+                f"a function such as {name}() {_LINEAR_ONLY}. Write abs, min and max "
                 "as several constraints",
                 token,
             )

@@ -22,6 +22,7 @@ _STRING_OR_COMMENT = re.compile(
 )
 _KEYWORD_VALUE = re.compile(r"(?<==)( *+[-+]?)(true|false|inf)(?:inity)?\b", re.IGNORECASE)
 _HINTS = (
+    (r'^\{ *"format"', "This is a journal: give the problem file, or use conewalk report."),
     (r"[“”„‘’]", 'Write straight quotes (") for the curly ones.'),
     (r'"[^"]*\\', "A backslash in double quotes starts an escape: use / or 'single quotes'."),
     (r"\d,\d", "Write a decimal point, and no thousands separator."),

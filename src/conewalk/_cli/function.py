@@ -33,6 +33,14 @@ class Function:
     def __str__(self) -> str:
         return f"{self.source}:{self.attribute}"
 
+    def inspect(self) -> None:
+        """Refuse a function that is plainly missing, without running its file."""
+        path = self.folder / self.source
+        if self.source.endswith(".py") and not path.is_file():
+            raise ValueError(f"there is no file {path}")
+        if self.source.endswith(".py") and self.attribute.encode() not in path.read_bytes():
+            raise ValueError(f"{self.source} does not mention {self.attribute!r}")
+
     def prepare(self) -> None:
         """Refuse a function that cannot be loaded, before any evaluation."""
         try:

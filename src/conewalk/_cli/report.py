@@ -56,11 +56,13 @@ def write_page(history: History, system: System, title: str, path: Path) -> None
 
 
 def write_csv(history: History, system: System, path: Path) -> None:
+    names = system.variable_names
     # Without a byte-order mark Excel misreads names that are not ASCII.
-    encoding = "utf-8" if "".join(system.variable_names).isascii() else "utf-8-sig"
+    encoding = "utf-8" if "".join(names).isascii() else "utf-8-sig"
     with path.open("w", newline="", encoding=encoding, errors="replace") as file:
         writer = csv.writer(file)
-        writer.writerow(["evaluation", *map(_inert, system.variable_names), "value", "failure"])
+        first, *last = (_unused(name, names) for name in ("evaluation", "value", "failure"))
+        writer.writerow([first, *map(_inert, names), *last])
         for index, (x, value) in enumerate(zip(history.x, history.fun.tolist(), strict=True)):
             outcome = (
                 [system.sign * value, ""]
@@ -68,6 +70,10 @@ def write_csv(history: History, system: System, path: Path) -> None:
                 else ["", _inert(_cause(history, index))]
             )
             writer.writerow([index + 1, *x.tolist(), *outcome])
+
+
+def _unused(heading: str, names: tuple[str, ...]) -> str:
+    return _unused(f"{heading}_", names) if heading in names else heading
 
 
 def _inert(text: str) -> str:

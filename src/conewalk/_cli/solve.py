@@ -17,7 +17,7 @@ from conewalk._cli.problem_file import Problem
 from conewalk._core.result import Result
 from conewalk._evaluation.evaluators import Evaluator, Record, choose_evaluator
 from conewalk._evaluation.journal import lock
-from conewalk._evaluation.journal_format import read_journal
+from conewalk._evaluation.journal_format import FORMAT, read_journal
 from conewalk._evaluation.minimize import run
 from conewalk._evaluation.optimizer import Optimizer
 from conewalk._evaluation.values import Call
@@ -34,7 +34,7 @@ def solve(problem: Problem, fresh: bool, say: Callable[[str], None]) -> Result:
         if client is None:
             problem.objective.prepare()
         # Failures alone are likely those of a fault since mended, and would bar the start.
-        if journal.is_file() and (fresh or _holds_only_failures(journal)):
+        if journal.is_file() and (_is_ours(journal) if fresh else _holds_only_failures(journal)):
             say(f"Starting afresh. The old journal is now {_set_aside(journal).name}.")
         call = Call(problem.objective, (), problem.skip_errors)
         evaluator = choose_evaluator(call, problem.workers, client, vectorized=False)
@@ -59,6 +59,12 @@ class _GivingUp:
 
     def close(self) -> None:
         self._evaluator.close()
+
+
+def _is_ours(journal: Path) -> bool:
+    """Even if damaged. Any other file stays where it is, and is refused as a journal."""
+    with journal.open("rb") as file:
+        return journal.name.endswith(".journal.jsonl") or FORMAT.encode() in file.read(100)
 
 
 def _holds_only_failures(journal: Path) -> bool:

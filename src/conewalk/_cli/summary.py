@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -66,7 +67,14 @@ def summarise(result: Result, problem: Problem) -> str:
             for x, fun in result.minima
         ]
         parts.append(_section("Distinct optima found", values))
-    parts.append(f"{result.nfev} evaluations ({result.nfail} failed), kept in {problem.journal}")
+    if 0 < result.nfail < result.nfev and (notes := result.history.notes):
+        causes = Counter(note.partition("\n")[0][:200] for note in notes.values())
+        lines = [f"{times} × {cause}" for cause, times in causes.most_common(3)]
+        parts.append(
+            _section("Failures (they are not tried again, unless you give --fresh)", lines)
+        )
+    count = f"{result.nfev} evaluation{'s' * (result.nfev != 1)}"
+    parts.append(f"{count} ({result.nfail} failed), kept in {problem.journal}")
     return "\n\n".join(parts)
 
 

@@ -89,7 +89,7 @@ class Result(OptimizeResult):
             "fun": f"{self.fun:.10g}",
             "x": np.array2string(self.x, precision=8, threshold=30, prefix=" " * 13),
             "evaluations": f"{self.nfev} ({self.nfail} failed), in {self.nit} iterations",
-            "step size": f"{self.step_size:.3g}",
+            "step size": "none yet" if np.isnan(self.step_size) else f"{self.step_size:.3g}",
             "active": ("; ".join(self.active[:8]) or "none") + f"; and {more} more" * (more > 0),
             "method": self.method,
         }

@@ -18,7 +18,7 @@ import loky
 from conewalk._arrays import Array
 from conewalk._evaluation.values import Call
 
-_GRACE = 1.0  # seconds in which a worker that is told to stop can end its own children
+_GRACE = 2.0  # seconds in which a worker that is told to stop can end its own children
 _payload = b""  # in a worker: the pickled objective
 
 
@@ -73,6 +73,8 @@ def _start_worker(payload: bytes, parent: int) -> None:
     global _payload
     _payload = payload
     signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is for the parent to act on
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, lambda *_: None)  # and so is a closed terminal
     threading.Thread(target=_outlive_nobody, args=(parent,), daemon=True).start()
 
 
