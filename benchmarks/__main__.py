@@ -8,15 +8,13 @@ from pathlib import Path
 from benchmarks.ablation import ablation
 from benchmarks.batches import batches
 from benchmarks.claims import claims
-from benchmarks.compare import compare, nomad
+from benchmarks.compare import compare, nomad, unseen
 from benchmarks.cost import overhead, resuming, sizes
 from benchmarks.multimodal import multimodal
 from benchmarks.runner import Bench
 
-STUDIES = {
-    study.__name__: study
-    for study in (compare, nomad, claims, multimodal, ablation, batches, overhead, sizes, resuming)
-}
+_COUNTING = (compare, unseen, nomad, claims, multimodal, ablation, batches)
+STUDIES = {study.__name__: study for study in (*_COUNTING, overhead, sizes, resuming)}
 
 
 def main() -> None:

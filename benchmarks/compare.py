@@ -56,10 +56,26 @@ def compare(bench: Bench) -> Iterator[str]:
     panels = [(name, suite, TOLERANCES[name][1]) for name, suite in shown.items()]
     draw_profiles(panels, bench.folder / "profiles.png")
     figure = Figure(figsize=(6, 3.8), layout="constrained")
-    shown["smooth"].draw_data(
-        figure.subplots(), 1e-6, f"{len(shown['smooth'].best)} CUTEst problems"
-    )
+    axes = figure.subplots()
+    shown["smooth"].draw_data(axes, 1e-6, f"{len(shown['smooth'].best)} CUTEst problems")
+    axes.legend(fontsize="small")
     figure.savefig(bench.folder / "headline.png", dpi=100)
+
+
+def unseen(bench: Bench) -> Iterator[str]:
+    """A check against overfitting: smooth problems that had no part in tuning `auto`."""
+    runs, taus = on_suite(bench, "unseen", ("auto", *PEERS)), TOLERANCES["smooth"]
+    yield table(
+        ["solver", f"score on {len(runs.best)} instances", f"% solved at τ = {taus[1]:g}"],
+        [
+            [
+                s,
+                f"{runs.score(s, taus):.1f}",
+                f"{100 * np.isfinite(runs.costs(s, taus[1])).mean():.0f}",
+            ]
+            for s in runs.runs
+        ],
+    )
 
 
 def nomad(bench: Bench) -> Iterator[str]:

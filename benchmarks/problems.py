@@ -26,6 +26,7 @@ SUITES = {
     "noisy": [f"noisy/{name}" for name in _NAMES["small"].split()],
     "kinked": [f"kinked/{n}+{part}" for part in ("rows", "bounds") for n in _NAMES[part].split()],
     "large": [f"large/{name}" for name in _NAMES["large"].split()],
+    "unseen": [f"unseen/{name}" for name in _NAMES["unseen"].split()],
 }
 
 

@@ -73,16 +73,16 @@ def _draw(axes: Axes, costs: dict[str, np.ndarray], limit: float) -> None:
     axes.set(xscale="log", xlim=(1, limit), ylim=(0, 100), ylabel="% solved")
     axes.xaxis.set_major_formatter("{x:g}")
     axes.grid(alpha=0.3)
-    axes.legend(fontsize="small", loc="best")
 
 
 def draw_profiles(panels: Sequence[tuple[str, Comparison, float]], path: Path) -> None:
     """A data profile above a performance profile, for each title, comparison and tolerance."""
-    figure = Figure(figsize=(3.8 * len(panels), 6.4), layout="constrained")
+    figure = Figure(figsize=(3.8 * len(panels), 7), layout="constrained")
     grid = figure.subplots(2, len(panels), squeeze=False)
     for (title, comparison, tau), above, below in zip(panels, *grid, strict=True):
         comparison.draw_data(above, tau, title)
         comparison.draw_performance(below, tau, title)
+        below.legend(fontsize="small", ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.2))
     figure.savefig(path, dpi=90)
 
 
