@@ -41,18 +41,18 @@ def test_batches_converge(method, batch):
 
 def test_asking_again_repeats_what_is_owed_and_the_result_has_the_rest():
     run = optimizer(batch=3)
-    run.tell(run.ask(), [5.0])
+    run.tell(run.ask(), [5.0, 6.0, 7.0])
     points = run.ask()
     run.ask()[:] = 0
     run.tell(points[1], 2.0)
     assert np.array_equal(run.ask(), points[[0, 2]])
-    assert (run.result.nfev, run.result.fun, run.result.status) == (2, 2.0, Status.RUNNING)
+    assert (run.result.nfev, run.result.fun, run.result.status) == (4, 2.0, Status.RUNNING)
     assert np.array_equal(run.result.x, points[1])
 
 
 def test_a_wrong_tell_changes_nothing():
     run = optimizer(batch=3)
-    run.tell(first := run.ask(), [5.0])
+    run.tell(first := run.ask(), [5.0, 6.0, 7.0])
     points = run.ask()
     for wrong, values, message in [
         ([points[0], points[1] + 1e-9], [1, 2], r"points\[1\] was never asked"),
@@ -65,7 +65,7 @@ def test_a_wrong_tell_changes_nothing():
         with pytest.raises(ValueError, match=message):
             run.tell(wrong, values)
         assert np.array_equal(run.ask(), points)
-        assert run.result.nfev == 1
+        assert run.result.nfev == 3
 
 
 def test_known_evaluations_are_used_and_not_repeated(method):

@@ -12,7 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 from support import rosenbrock
 
-from conewalk import Status, minimize
+from conewalk import Status, minimize, read_journal
 
 
 def expected(batch, max_evals=30):
@@ -60,29 +60,31 @@ def test_a_dead_worker_costs_one_evaluation(tmp_path):
 
 def test_after_an_error_what_was_running_is_kept_and_nothing_is_left():
     def fun(x):
-        if x[0] != 0:
+        if x.any():
             raise RuntimeError("diverged")
-        time.sleep(0.3 * x.any())
-        return -x[1]
+        time.sleep(0.5)
+        return 1.0
 
     with pytest.raises(RuntimeError, match="diverged") as caught:
         minimize(fun, [0, 0], workers=2)
-    assert (caught.value.result.nfev, caught.value.result.nfail) == (2, 0)
+    assert (caught.value.result.nfev, caught.value.result.nfail) == (1, 0)
     assert not workers_alive()
 
 
-def test_ctrl_c_ends_busy_workers():
-    parent = os.getpid()
+def test_ctrl_c_ends_busy_workers(tmp_path):
+    parent, journal = os.getpid(), tmp_path / "run.jsonl"
 
     def fun(x):
-        if x[0] != 0:
+        if x.any():
+            while not len(read_journal(journal)):
+                time.sleep(0.01)
             os.kill(parent, signal.SIGINT)
         time.sleep(600 * x.any())
         return 1.0
 
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach only the main thread")
-    result = minimize(fun, [0, 0], workers=2)
+    result = minimize(fun, [0, 0], workers=2, journal=journal)
     assert (result.status, result.nfev) == (Status.INTERRUPTED, 1)
     assert not workers_alive()
 

@@ -19,6 +19,7 @@ from conewalk._arrays import Array
 from conewalk._evaluation.values import Call
 
 _GRACE = 2.0  # seconds in which a worker that is told to stop can end its own children
+_REMINDERS = 10
 _payload = b""  # in a worker: the pickled objective
 
 
@@ -52,12 +53,16 @@ class LocalWorkers:
         return isinstance(error, loky.process_executor.TerminatedWorkerError)
 
     def close(self) -> None:
-        busy = [(p, t) for p, t in zip(self._pools, self._tasks, strict=True) if t and not t.done()]
-        for pool, _ in busy:
-            for pid in list(getattr(pool, "_processes", ())):
-                with suppress(OSError):
-                    os.kill(pid, signal.SIGTERM)
-        loky.wait([task for _, task in busy], timeout=_GRACE)
+        # Repeated, since a signal that lands on another of a worker's threads wakes nothing.
+        for _ in range(_REMINDERS):
+            busy = {
+                t: p for t, p in zip(self._tasks, self._pools, strict=True) if t and not t.done()
+            }
+            for pool in busy.values():
+                for pid in list(getattr(pool, "_processes", ())):
+                    with suppress(OSError):
+                        os.kill(pid, signal.SIGTERM)
+            loky.wait(busy, timeout=_GRACE / _REMINDERS)
         for pool in filter(None, self._pools):
             pool.shutdown(kill_workers=True)
 
@@ -108,4 +113,5 @@ class _Terminated(BaseException):
 
 
 def _terminate(*_: object) -> None:
+    signal.signal(signal.SIGTERM, lambda *_: None)  # a reminder must not cut the clean-up short
     raise _Terminated
