@@ -95,7 +95,7 @@ def run(
 ) -> None:
     """Optimise. The same command again resumes.
 
-    Exit codes: 0 done, 1 no usable answer, 2 bad input, 3 journal, 130 Ctrl-C, 143 SIGTERM.
+    Exit codes: 0 done, 1 no usable answer, 2 bad input, 3 journal, 128 + n for signal n.
     """
     received = _stop_on_signals()
     with _plain_errors(file):

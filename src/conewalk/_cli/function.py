@@ -35,10 +35,11 @@ class Function:
 
     def inspect(self) -> None:
         """Refuse a function that is plainly missing, without running its file."""
-        path = self.folder / self.source
-        if self.source.endswith(".py") and not path.is_file():
+        if not self.source.endswith(".py"):
+            return
+        if not (path := self.folder / self.source).is_file():
             raise ValueError(f"there is no file {path}")
-        if self.source.endswith(".py") and self.attribute.encode() not in path.read_bytes():
+        if self.attribute.encode() not in path.read_bytes():
             raise ValueError(f"{self.source} does not mention {self.attribute!r}")
 
     def prepare(self) -> None:

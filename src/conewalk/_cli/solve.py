@@ -17,7 +17,7 @@ from conewalk._cli.problem_file import Problem
 from conewalk._core.result import Result
 from conewalk._evaluation.evaluators import Evaluator, Record, choose_evaluator
 from conewalk._evaluation.journal import lock
-from conewalk._evaluation.journal_format import FORMAT, read_journal
+from conewalk._evaluation.journal_format import names_the_format, read_journal
 from conewalk._evaluation.minimize import run
 from conewalk._evaluation.optimizer import Optimizer
 from conewalk._evaluation.values import Call
@@ -64,7 +64,7 @@ class _GivingUp:
 def _is_ours(journal: Path) -> bool:
     """Even if damaged. Any other file stays where it is, and is refused as a journal."""
     with journal.open("rb") as file:
-        return journal.name.endswith(".journal.jsonl") or FORMAT.encode() in file.read(100)
+        return journal.name.endswith(".journal.jsonl") or names_the_format(file.read(100))
 
 
 def _holds_only_failures(journal: Path) -> bool:

@@ -41,9 +41,8 @@ def describe(problem: Problem) -> str:
         "The given start is infeasible, so it was moved." * (not np.array_equal(start, wanted)),
     ]
     pinned = np.flatnonzero(~region.roomy & (system.lo < system.hi))
-    tight = [
-        system.row_names[row] for row in pinned if system.row_names[row] in system.active(start)
-    ]
+    active = set(system.active(start))
+    tight = [system.row_names[row] for row in pinned if system.row_names[row] in active]
     parts.append(_section("Always met with equality", tight))
     if system.lo.size > _MOST_ROWS_TESTED:
         parts.append(f"Redundancy is not tested beyond {_MOST_ROWS_TESTED} constraints.")

@@ -135,12 +135,17 @@ def _parse(text: bytes) -> dict[str, Any]:
     return json.loads(text)
 
 
+def names_the_format(opening: bytes) -> bool:
+    """Whether a file's first bytes are those of a journal, even a damaged one."""
+    return FORMAT.encode() in opening[:100]
+
+
 def _check_kind(text: bytes, whole: bool, name: str) -> None:
     """Before the checksum, which a newer format may compute in another way."""
     if not whole and _OPENING.startswith(text[: len(_OPENING)].rstrip(b"\0")):
         if not text.endswith(b"}"):
             return
-    elif FORMAT.encode() not in text[:100]:
+    elif not names_the_format(text):
         hint = " It has been saved as UTF-16; convert it back." * (b"\0c\0o\0n" in text[:100])
         raise JournalError(f"{name} is not a conewalk journal.{hint or ' Choose another path.'}")
     try:

@@ -58,9 +58,11 @@ def auto(run: Run, options: AutoOptions) -> Steps[Status]:
             pass
     else:
         left = math.inf if options.restarts is True else options.restarts
-        spent = -1  # a region may be so small that there is no new point to try
-        while (left := left - 1) >= 0 and spent < (spent := run.report.nfev):
+        while left > 0:
+            left, before = left - 1, run.report.nfev
             yield from basins.restart()
+            if run.report.nfev == before:  # the region is so small that no point is new
+                break
     return Status.CONVERGED
 
 
