@@ -8,12 +8,12 @@ from pathlib import Path
 from benchmarks.ablation import ablation
 from benchmarks.batches import batches
 from benchmarks.claims import claims
-from benchmarks.compare import compare, nomad, unseen
+from benchmarks.compare import compare, nomad, real, unseen
 from benchmarks.cost import overhead, resuming, sizes
 from benchmarks.multimodal import multimodal
 from benchmarks.runner import Bench
 
-_COUNTING = (compare, unseen, nomad, claims, multimodal, ablation, batches)
+_COUNTING = (compare, real, unseen, nomad, claims, multimodal, ablation, batches)
 STUDIES = {study.__name__: study for study in (*_COUNTING, overhead, sizes, resuming)}
 
 

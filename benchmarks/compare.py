@@ -17,8 +17,10 @@ TOLERANCES = {
     "kinked": (1e-3, 1e-6),
     "large": (1e-3, 1e-6),
 }
+REAL = {"units": (1e-3, 1e-6), "rounded": (1e-1, 1e-3), "flaky": (1e-3, 1e-6)}
 OURS = ("auto", "full-low", "gss", "lambda-pss", "dspfd-2")
 PEERS = tuple(name for name in solvers.PEERS if name != "NOMAD")
+_BLUR = 5e-3  # of the best value: what the noise or the rounding may hide
 _RANDOM = ("auto", "full-low", "dspfd-2")
 
 
@@ -60,6 +62,23 @@ def compare(bench: Bench) -> Iterator[str]:
     shown["smooth"].draw_data(axes, 1e-6, f"{len(shown['smooth'].best)} CUTEst problems")
     axes.legend(fontsize="small")
     figure.savefig(bench.folder / "headline.png", dpi=100)
+
+
+def real(bench: Bench) -> Iterator[str]:
+    """Objectives as users have them: in any units, with few digits, and crashing at random."""
+    names = ("auto", *(peer for peer in PEERS if peer != "directsearch"))
+    suites = {suite: on_suite(bench, suite, names) for suite in REAL}
+    yield table(
+        ["solver", *REAL],
+        [
+            [solver, *(f"{suites[s].score(solver, taus):.1f}" for s, taus in REAL.items())]
+            for solver in suites["units"].runs
+        ],
+    )
+    suites |= {suite: on_suite(bench, suite, names) for suite in ("smooth", "noisy")}
+    blur = {"rounded": _BLUR, "noisy": _BLUR}
+    shares = [f"{100 * runs.share_short('auto', blur.get(s, 0)):.1f}" for s, runs in suites.items()]
+    yield table(["", *suites], [["% of `auto`'s runs that claim success well short", *shares]])
 
 
 def unseen(bench: Bench) -> Iterator[str]:

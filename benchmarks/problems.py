@@ -1,4 +1,4 @@
-"""The papers' CUTEst problems, in smooth, noisy and kinked forms.
+"""The papers' CUTEst problems, as they are and in the forms that users really bring.
 
 An instance is named SUITE/NAME, and a kinked one SUITE/NAME+PART.
 """
@@ -6,6 +6,8 @@ An instance is named SUITE/NAME, and a kinked one SUITE/NAME+PART.
 from __future__ import annotations
 
 import tomllib
+import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -18,12 +20,17 @@ from benchmarks.s2mpj import Objective, fast_objective
 from conewalk.geometry import Polyhedron
 
 NOISE = 1e-3  # the noisy suite multiplies each value by 1 + U(-NOISE, NOISE)
+DIGITS = 4  # the significant digits that the rounded suite prints
+MISHAPS = (np.nan, 1e10)  # what the flaky suite returns in place of a value
+MISHAP_RATE = 0.05  # of each of them
 PENALTY = 100.0  # the weight of the violation in the kinked suite
 
 _NAMES = tomllib.loads(Path(__file__).with_name("problems.toml").read_text())
 SUITES = {
-    "smooth": [f"smooth/{name}" for name in _NAMES["small"].split()],
-    "noisy": [f"noisy/{name}" for name in _NAMES["small"].split()],
+    **{
+        suite: [f"{suite}/{name}" for name in _NAMES["small"].split()]
+        for suite in ("smooth", "noisy", "rounded", "flaky", "units")
+    },
     "kinked": [f"kinked/{n}+{part}" for part in ("rows", "bounds") for n in _NAMES[part].split()],
     "large": [f"large/{name}" for name in _NAMES["large"].split()],
     "unseen": [f"unseen/{name}" for name in _NAMES["unseen"].split()],
@@ -41,6 +48,8 @@ class Problem:
     A: np.ndarray
     lo: np.ndarray
     hi: np.ndarray
+    # After a change of units: the problem before it, and the map from this one's points to its.
+    plain: tuple[Problem, Callable[[np.ndarray], np.ndarray]] | None = None
 
     @property
     def arguments(self) -> dict:
@@ -58,13 +67,46 @@ class Problem:
         over = np.maximum(self.lo - rows, rows - self.hi) / (1 + np.abs(self.A) @ np.abs(x))
         return bound, over.max(initial=0.0)
 
+    def in_units(self, unit: np.ndarray, origin: np.ndarray) -> Problem:
+        """The same problem in the variables origin + unit·x."""
+
+        def back(y: np.ndarray) -> np.ndarray:
+            return (y - origin) / unit
+
+        A = self.A / unit
+        x0, lb, ub = (origin + unit * x for x in (self.x0, self.lb, self.ub))
+        limits = self.lo + A @ origin, self.hi + A @ origin
+        return Problem(lambda y: self.fun(back(y)), x0, lb, ub, A, *limits, (self, back))
+
+
+def as_reported(instance: str, value: float, first: bool, rng: np.random.Generator) -> float:
+    """What a solver is told in place of the true value. The first call never has a mishap."""
+    match instance.partition("/")[0]:
+        case "noisy":
+            return value * (1 + rng.uniform(-NOISE, NOISE))
+        case "rounded":
+            return float(f"{value:.{DIGITS}g}")
+        case "flaky" if not first and rng.random() < MISHAP_RATE * len(MISHAPS):
+            return float(rng.choice(MISHAPS))
+    return value
+
 
 @cache
 def load(instance: str) -> Problem:
     """The noise-free problem, without its fixed variables, and with a feasible start."""
     name, _, part = instance.partition("/")[2].partition("+")
     problem = _penalised(_read(name), part) if part else _read(name)
-    return replace(problem, x0=Polyhedron(**problem.arguments).project(problem.x0))
+    problem = replace(problem, x0=Polyhedron(**problem.arguments).project(problem.x0))
+    return _in_random_units(problem, name) if instance.startswith("units/") else problem
+
+
+def _in_random_units(p: Problem, name: str) -> Problem:
+    """Units from 1e-6 to 1e6; a third of the variables get an origin 100 to 10,000 units away."""
+    size, distance, moved = np.random.default_rng(zlib.crc32(name.encode())).random((3, p.x0.size))
+    unit = 10 ** (12 * size - 6)
+    # Mapping a point back rounds it, and some objectives are not defined a hair outside a bound.
+    inside = replace(p, fun=lambda x: p.fun(np.clip(x, p.lb, p.ub)))
+    return inside.in_units(unit, unit * 10 ** (2 + 2 * distance) * (moved < 1 / 3))
 
 
 @cache

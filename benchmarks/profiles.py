@@ -49,6 +49,16 @@ class Comparison:
         costs = np.array([self.costs(solver, tau) for tau in taus])
         return 100 * float(np.clip(1 - np.log(costs) / np.log(400), 0, 1).mean())
 
+    def share_short(self, solver: str, blur: float) -> float:
+        """The share of runs that claim success with 1% of the gap left, and `blur` times |f*|."""
+
+        def is_short(record: Record) -> bool:
+            best, claimed = self.best[record["job"].instance], record["claimed"]
+            allowed = best + 0.01 * (record["f0"] - best) + blur * abs(best)
+            return claimed is not None and claimed > allowed
+
+        return float(np.mean([is_short(record) for record in self.records(solver)]))
+
     def ratios(self, tau: float) -> dict[str, np.ndarray]:
         """Each solver's median cost over its seeds, as a multiple of the least on that instance."""
         costs = {solver: np.median(self.costs(solver, tau), axis=1) for solver in self.runs}

@@ -44,7 +44,7 @@ class _Referee:
         self.budget = job.per_variable * (self.problem.x0.size + 1)
         self.calls, self.outside, self.seconds = 0, 0, 0.0
         self.records: list[tuple[int, float]] = []
-        self._noise = problems.NOISE * job.instance.startswith("noisy/")
+        self._instance = job.instance
         self._rng = np.random.default_rng([zlib.crc32(job.instance.encode()), job.seed])
 
     def __call__(self, x: np.ndarray) -> float:
@@ -55,6 +55,9 @@ class _Referee:
         x = np.array(x, dtype=float)
         bound, row = self.problem.violations(x)
         self.outside += bool(bound > 0 or row > PROMISED)
+        if self.problem.plain:
+            plain, back = self.problem.plain
+            bound, row = plain.violations(back(x))
         try:
             value = self.problem.fun(x)
         except (ArithmeticError, ValueError):
@@ -62,7 +65,7 @@ class _Referee:
         best = self.records[-1][1] if self.records else np.inf
         if max(bound, row) <= ACCEPTED and -np.inf < value < best:
             self.records.append((self.calls, value))
-        value *= 1 + self._rng.uniform(-self._noise, self._noise)
+        value = problems.as_reported(self._instance, value, self.calls == 1, self._rng)
         self.seconds += time.perf_counter() - began
         return value
 
@@ -87,12 +90,14 @@ def run(job: Job) -> Record:
             signal.setitimer(signal.ITIMER_VIRTUAL, 0)
         own = time.perf_counter() - began - referee.seconds
         f0 = problem.fun(problem.x0)
+        claimed = problem.fun(result.x) if result and result.success else None
     return {
         "job": job,
         "n": problem.x0.size,
         "equalities": int(np.sum(problem.lo == problem.hi)),
         "inequalities": int(np.sum(problem.lo != problem.hi)),
         "f0": f0,
+        "claimed": claimed,
         "records": referee.records,
         "calls": referee.calls,
         "outside": referee.outside,

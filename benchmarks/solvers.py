@@ -11,6 +11,8 @@ import importlib
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -27,7 +29,7 @@ Solver = Callable[[Objective, Problem, int, int], Any]
 
 def find(name: str) -> Solver:
     if name in PEERS:
-        return PEERS[name][1]
+        return partial(_scaled_if_need_be, PEERS[name][1])
     method, _, listed = name.removesuffix("]").partition("[")
     pairs = (pair.split("=") for pair in listed.split(",") if pair)
     options = {key: ast.literal_eval(value) for key, value in pairs}
@@ -50,6 +52,15 @@ def is_installed(name: str) -> bool:
     except ImportError:
         return False
     return True
+
+
+def _scaled_if_need_be(peer: Solver, fun: Objective, p: Problem, budget: int, seed: int) -> None:
+    """In odd units a peer gets what a careful user would give it: the range, or else the start."""
+    if p.plain:
+        sizes = np.where(np.isfinite(p.ub - p.lb), p.ub - p.lb, np.where(p.x0, np.abs(p.x0), 1))
+        p = replace(p, fun=fun).in_units(1 / sizes, 0 * sizes)
+        fun = p.fun
+    peer(fun, p, budget, seed)
 
 
 def _slsqp(fun: Objective, p: Problem, budget: int, seed: int) -> None:
