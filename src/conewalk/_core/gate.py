@@ -63,7 +63,7 @@ class Gate:
         frame, exact = self.frame, self._exact
         for block in blocks:
             if np.vdot(block, block) < _LARGEST**2:
-                for z, x in zip(block, frame.region.admit_rows(frame.lift(block)), strict=True):
+                for z, x in zip(block, frame.admit_rows(block), strict=True):
                     x = exact.get(z.tobytes(), x)
                     yield z, x, fingerprint(x)
             elif len(block) > 1:

@@ -1,17 +1,23 @@
-"""Naming the constraints that leave no feasible point."""
+"""Finding a point that meets the constraints, or naming those that leave none."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
 from conewalk._arrays import Array, row_norms
-from conewalk.geometry._linear import deepest_point
+from conewalk.geometry._linear import RANK_TOLERANCE
+from conewalk.geometry._nearest import nearest_point
+from conewalk.geometry._scaling import Balance
 from conewalk.geometry._system import System, one_sided
 
+# A slack below this share of the row's terms is rounding: some 500 times that of one operation.
+NO_ROOM = 1e-13
 _SHOWN = 20
+# How much of its rounding each row is eased by, pass after pass. A small share gives a cleaner
+# point where it is enough, and each pass removes the error of the move before it.
+_EASING = (0.02, 0.02, 0.5, 0.5, 0.9, 0.9)
 
 
 class InfeasibleError(ValueError):
@@ -33,23 +39,62 @@ class InfeasibleError(ValueError):
         return f"no point meets these constraints together: {names}. Relax or remove one of them."
 
 
-def conflict(system: System, near: Array, scale: Array) -> InfeasibleError:
-    """A basic solution of Farkas's alternative is supported on an irreducible conflicting set."""
+def rounding(C: Array, d: Array, x: Array, scale: Array) -> Array:
+    """The slack at x that counts as none, for each row of C x ≤ d.
+
+    Where all terms vanish, a tenth of a unit of `scale` stands in for them.
+    """
+    sizes = np.abs(C)
+    return NO_ROOM * (sizes @ np.abs(x) + np.abs(d) + 0.1 * np.minimum(sizes @ scale, 1.0))
+
+
+def feasible_point(system: System, x: Array, balance: Balance) -> Array:
+    """A point near x that meets the bounds, and the rows up to `rounding`.
+
+    Raises `InfeasibleError`, with an irreducible set of constraints, if there is none.
+    """
     C, d, source = one_sided(system.A, system.lo, system.hi)
-    lengths = row_norms(C * scale)
-    for row in np.flatnonzero((lengths == 0) & (d < 0))[:1]:
-        return InfeasibleError([system.row_names[source[row]]])
-    C, d, source, lengths = (part[lengths > 0] for part in (C, d, source, lengths))
-    upper, lower = np.flatnonzero(np.isfinite(system.ub)), np.flatnonzero(np.isfinite(system.lb))
-    axes = sparse.eye_array(system.n, format="csr")
-    G = sparse.vstack([sparse.csr_array(C * scale / lengths[:, None]), axes[upper], -axes[lower]])
-    h = np.r_[
-        (d - C @ near) / lengths,
-        ((system.ub - near) / scale)[upper],
-        ((near - system.lb) / scale)[lower],
-    ]
-    weights = deepest_point(G, h, np.zeros((0, system.n))).weights
-    rows, above, below = np.split(weights > 1e-14, [d.size, d.size + upper.size])
-    names = [system.row_names[row] for row in np.unique(source[rows])]
-    names += [system.bound_name(index, upper=False) for index in lower[below]]
-    return InfeasibleError(names + [system.bound_name(index, upper=True) for index in upper[above]])
+    free = system.lb < system.ub
+    axes = np.eye(system.n)[free][:, free]
+    x = np.clip(x, system.lb, system.ub)
+    blame = np.zeros(d.size)
+    for easing in _EASING:
+        scale = balance.at(x)
+        slack, allowed = d - C @ x, rounding(C, d, x, scale)
+        if np.all(slack >= -allowed):
+            return x
+        G = (C * scale)[:, free]
+        lengths = row_norms(G)
+        for row in np.flatnonzero((lengths == 0) & (slack < -allowed))[:1]:
+            raise _conflict(system, C[[row]], source[[row]], np.ones(1))
+        to_bounds = (np.array([system.ub - x, x - system.lb]) / scale)[:, free].ravel()
+        move, found, weights = nearest_point(
+            np.concatenate((G, axes, -axes)), np.r_[slack + easing * allowed, to_bounds]
+        )
+        x = x.copy()
+        x[free] += scale[free] * move
+        x = np.clip(x, system.lb, system.ub)
+        if not found or not blame.any():
+            blame = weights[: d.size] / np.where(lengths > 0, lengths, 1.0)
+        # A conflict beyond rounding at both ends of the move will not go away in another pass.
+        allowed = np.maximum(allowed, rounding(C, d, x, scale))
+        if not found and blame @ (slack + allowed) + _dot(weights[d.size :], to_bounds) < 0:
+            break
+    if np.all(C @ x - d <= rounding(C, d, x, balance.at(x))):
+        return x
+    raise _conflict(system, C, source, blame)
+
+
+def _dot(weights: Array, distances: Array) -> float:
+    return float(weights[weights > 0] @ distances[weights > 0])
+
+
+def _conflict(system: System, C: Array, source: Array, weights: Array) -> InfeasibleError:
+    """The weighted rows add up to one that the bounds of its variables cannot meet."""
+    total, terms = weights @ C, weights @ np.abs(C)
+    total[np.abs(total) <= RANK_TOLERANCE * terms] = 0.0
+    lower = np.flatnonzero((total > 0) & np.isfinite(system.lb))
+    upper = np.flatnonzero((total < 0) & np.isfinite(system.ub))
+    names = [system.row_names[row] for row in np.unique(source[weights > 0])]
+    names += [system.bound_name(index, upper=False) for index in lower]
+    return InfeasibleError(names + [system.bound_name(index, upper=True) for index in upper])

@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from conewalk._arrays import Array, row_norms
-from conewalk.geometry._linear import RANK_TOLERANCE
+from conewalk._arrays import Array, norm, row_norms
+from conewalk.geometry._hull import Hull
+from conewalk.geometry._nearest import nearest_point
 from conewalk.geometry._region import Region
+from conewalk.geometry._scaling import variable_widths
 from conewalk.geometry._spaces import Box, Polytope, Space
+
+_FAR = 100  # projections start from `inside`, and lose a digit for each factor of ten in its length
 
 
 class Frame:
     """x = origin + units · (z @ basis) on the free variables, with orthonormal `basis` rows.
 
-    Without equalities there is no basis and the origin is zero, so z is x in other units.
+    The units may be any positive numbers. Without equalities there is no basis. The origin must
+    meet the equalities; by default it is the region's anchor if there are any, and else zero.
+    `inside` is an interior point, near the origin if one is given.
     """
 
     def __init__(
@@ -24,18 +32,25 @@ class Frame:
         self._free = slice(None) if free.all() else np.flatnonzero(free)
         self.units = np.ones(free.size) if units is None else units
         self._units = self.units[free]
-        self._basis = region.basis
-        self._origin = np.where(free, 0.0, region.lb)
-        if region.basis is not None:
-            self._origin = region.anchor if origin is None else origin
-            stretched = region.basis * (region.scale[free] / self._units)
-            # Householder QR keeps small rows accurate if it meets the large ones first.
-            order = np.argsort(-np.abs(stretched).max(axis=0, initial=0.0), kind="stable")
-            self._basis = np.empty_like(stretched)
-            self._basis[:, order] = np.linalg.qr(stretched[:, order].T)[0].T
-        self._is_identity = units is None and self._basis is None and free.all()
-        self.space = self._reduced_space()
+        hull = Hull(region.E[:, free], self._units) if len(region.E) else None
+        self._basis = None if hull is None else hull.basis
+        default = 0.0 if hull is None else region.anchor
+        self._origin = np.where(free, default if origin is None else origin, region.lb)
+        self._is_identity = units is None and origin is None and hull is None and free.all()
+        self._grain = region.grain(region.scale if units is None else self._strides(), self._origin)
         self.inside = self.reduce(region.anchor)
+        self.space: Space
+        if hull is None and not region.d.size:
+            self.space = Box(self.reduce(region.lb), self.reduce(region.ub))
+            depths = self.space.slack(self.inside)
+        else:
+            self.space, depths = self._polytope(hull)
+        if origin is not None and norm(self.inside) > _FAR:
+            self.inside = self._inside_near_origin(np.minimum(depths, 1.0) / 2)
+
+    def admit_rows(self, block: Array) -> Iterator[Array]:
+        """For each row z, the user's point: `lift(z)`, rounded so that it keeps the promise."""
+        return self.region.admit_rows(self.lift(block), self._grain)
 
     def lift(self, z: Array) -> Array:
         """The user's point for z, or points for rows; feasible up to rounding if z is."""
@@ -64,32 +79,47 @@ class Frame:
             return x + 0.0
         z = self.space.project(self.reduce(x), self.inside)
         # A second pass removes the error of the first, which grows with the distance of x.
-        return region.admit(self.lift(self.space.project(z, self.inside)))
+        return next(self.admit_rows(self.space.project(z, self.inside)[None]))
 
-    def _reduced_space(self) -> Space:
+    def _strides(self) -> Array:
+        """How far a step of length one can move each variable."""
+        strides = self.units.astype(float)
+        if self._basis is not None:
+            strides[self._free] *= row_norms(self._basis.T)
+        return np.minimum(strides, variable_widths(self.region.system))
+
+    def _polytope(self, hull: Hull | None) -> tuple[Polytope, Array]:
+        """The faces that are not constant, and the anchor's distance from each."""
         region, free = self.region, self._free
-        upper = (region.ub - self._origin)[free] / self._units
-        lower = (region.lb - self._origin)[free] / self._units
-        if self._basis is None and not region.d.size:
-            return Box(lower, upper)
-        axes = np.eye(upper.size)
-        rows = np.concatenate((axes, -axes, region.C[:, free] * self._units))
-        h = np.concatenate((upper, -lower, region.d - region.C @ self._origin))
-        rows, h = rows[np.isfinite(h)], h[np.isfinite(h)]
-        # Whether a row is constant on the equalities is judged in presolve's units.
-        scaled = rows * (region.scale[free] / self._units)
-        seen = scaled if region.basis is None else scaled @ region.basis.T
-        varying = row_norms(seen) > RANK_TOLERANCE * row_norms(scaled)
-        G = rows[varying] if self._basis is None else rows[varying] @ self._basis.T
+
+        def slack(x: Array) -> Array:
+            upper, lower = (region.ub - x)[free] / self._units, (x - region.lb)[free] / self._units
+            return np.concatenate((upper, lower, region.d - region.C @ x))
+
+        axes = np.eye(self._units.size) if hull is None else hull.basis.T
+        rows = region.C[:, free] * self._units if hull is None else hull.rates(region.C[:, free])
+        G, h = np.concatenate((axes, -axes, rows)), slack(self._origin)
         lengths = row_norms(G)
-        return Polytope(*_without_duplicates(G / lengths[:, None], h[varying] / lengths))
+        faces = np.flatnonzero(np.isfinite(h) & (lengths > 0))
+        G, h = G[faces] / lengths[faces, None], h[faces] / lengths[faces]
+        kept = _distinct(G, h)
+        return Polytope(G[kept], h[kept]), (slack(region.anchor)[faces] / lengths[faces])[kept]
+
+    def _inside_near_origin(self, depths: Array) -> Array:
+        """The nearest point that is this deep behind each face, as the anchor is."""
+        space = self.space
+        if isinstance(space, Box):
+            upper, lower = np.split(depths, 2)
+            return np.clip(0.0, space.lb + lower, space.ub - upper)
+        assert isinstance(space, Polytope)
+        point, found, _ = nearest_point(space.G, space.h - depths)
+        return point if found else self.inside
 
 
-def _without_duplicates(G: Array, h: Array) -> tuple[Array, Array]:
-    """Of rows with the same normal, keep the tightest."""
+def _distinct(G: Array, h: Array) -> list[int]:
+    """Of rows with the same normal, the tightest."""
     tightest: dict[bytes, int] = {}
     rounded = G.round(13) + 0.0
     for row in np.argsort(h, kind="stable"):
         tightest.setdefault(rounded[row].tobytes(), row)
-    kept = sorted(tightest.values())
-    return G[kept], h[kept]
+    return sorted(tightest.values())

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
 import daqp
 import numpy as np
 from scipy import sparse
@@ -12,7 +10,7 @@ from scipy.optimize import linprog, nnls
 from conewalk._arrays import Array
 
 RANK_TOLERANCE = 1e-11  # singular values of unit rows below this count as zero
-_ZOOM = 1e6  # HiGHS resolves about 1e-9; solving again around its answer resolves 1e-15
+_LP_TOLERANCE = 1e-9  # about the least that HiGHS can keep
 
 
 def split_space(rows: Array, tolerance: float = RANK_TOLERANCE) -> tuple[Array, Array]:
@@ -33,43 +31,30 @@ def split_space(rows: Array, tolerance: float = RANK_TOLERANCE) -> tuple[Array, 
     return basis[:rank], basis[rank:]
 
 
-class Depth(NamedTuple):
-    point: Array
-    depth: float  # negative where the rows conflict
-    weights: Array  # multipliers: positive on the rows that limit the depth
-
-
-def deepest_point(G: Any, h: Array, E: Array) -> Depth:
-    """Maximise t ≤ 1 subject to G u + t ≤ h and E u = 0."""
-    # Look nearby first: the simplex method may return a far corner of an unbounded set.
-    found = _solve_depth(G, h, E, reach=10 * (1 - min(h.min(), 0.0)))
-    if found.depth > 1 / _ZOOM:
-        return found
-    found = _solve_depth(G, h, E)
-    if abs(found.depth) > 1 / _ZOOM:
-        return found
-    closer = _solve_depth(G, np.minimum(_ZOOM * (h - G @ found.point), 1e12), E, cap=10.0)
-    return Depth(found.point + closer.point / _ZOOM, closer.depth / _ZOOM, closer.weights)
-
-
-def _solve_depth(G: Any, h: Array, E: Array, reach: float = np.inf, cap: float = 1.0) -> Depth:
+def deepest_point(G: Array, h: Array, E: Array) -> Array | None:
+    """Maximise t ≤ 1 subject to G u + t ≤ h and E u = 0, to about 1e-9. None if HiGHS fails."""
     n = G.shape[1]
-    programme = {
-        "c": np.r_[np.zeros(n), -1.0],
-        "A_ub": sparse.hstack([sparse.coo_array(G), np.ones((h.size, 1))]),
-        "b_ub": h,
-        "A_eq": np.c_[E, np.zeros(len(E))],
-        "b_eq": np.zeros(len(E)),
-        "bounds": [(-reach, reach)] * n + [(None, cap)],
-    }
-    tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-    for options in (tight | {"presolve": False}, {}):
-        solved = linprog(**programme, options=options)
+    point = None
+    # Look nearby first: the simplex method may return a far corner of an unbounded set.
+    for reach in (10 * (1 - min(h.min(), 0.0)), np.inf):
+        solved = linprog(
+            np.r_[np.zeros(n), -1.0],
+            A_ub=sparse.hstack([sparse.coo_array(G), np.ones((h.size, 1))]),
+            b_ub=h,
+            A_eq=np.c_[E, np.zeros(len(E))],
+            b_eq=np.zeros(len(E)),
+            bounds=[(-reach, reach)] * n + [(None, 1.0)],
+            options={
+                "primal_feasibility_tolerance": _LP_TOLERANCE,
+                "dual_feasibility_tolerance": _LP_TOLERANCE,
+                "presolve": False,
+            },
+        )
         if solved.status == 0:
-            return Depth(solved.x[:n], float(solved.x[n]), -solved.ineqlin.marginals)
-    raise ValueError(
-        f"constraints: too badly scaled to analyse ({solved.message}). Rescale the variables."
-    )
+            point = solved.x[:n]
+            if solved.x[n] > -_LP_TOLERANCE:
+                break
+    return point
 
 
 def solve_qp(

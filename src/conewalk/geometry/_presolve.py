@@ -1,55 +1,50 @@
-"""Presolve: find the true equalities, the fixed variables and a point well inside."""
+"""Presolve: find the true equalities, the fixed variables and a point well inside.
+
+A point with room on every inequality settles the matter, and quick solvers usually find one.
+Otherwise presolve takes a witness, a point that meets the constraints, and holds the rows that
+have no room as equalities through it. So the region cannot lose its last point to rounding.
+"""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from conewalk._arrays import Array, row_norms, unit_rows
-from conewalk.geometry._conflicts import conflict
-from conewalk.geometry._linear import RANK_TOLERANCE, deepest_point, solve_qp, split_space
-from conewalk.geometry._region import Region, onto_equalities
+from conewalk._arrays import Array, Mask, row_norms
+from conewalk.geometry._conflicts import InfeasibleError, feasible_point, rounding
+from conewalk.geometry._hull import Hull, independent_rows
+from conewalk.geometry._linear import RANK_TOLERANCE, deepest_point, solve_qp
+from conewalk.geometry._nearest import nearest_point
+from conewalk.geometry._region import Region, keeps_promise
+from conewalk.geometry._scaling import Balance, typical_sizes
 from conewalk.geometry._system import System, one_sided
 
-# A slack below this share of the row's terms is rounding, so the row is a hidden equality.
-_NO_ROOM = 1e-13
+__all__ = ["presolve", "typical_sizes"]
+
 _WELL_INSIDE = 0.02
-_SMALL = 100
-
-
-class _EmptyError(Exception):
-    """The region is empty; `presolve` then finds out why."""
+_DEPTHS = 2 * _WELL_INSIDE * 0.01 ** np.arange(6)  # tried in turn, down to about the rounding
+_SMALL = 100  # beyond this many dimensions a sparse linear programme beats a dense projection
+# A row's room is at most the conflict's rounding over its weight. Below this share of the
+# largest weight that may be real room, so the row is left for a later round to judge.
+_DECISIVE = 1e-5
+_REFINEMENTS = 3  # each removes the rounding of the move before it
 
 
 def presolve(system: System, guess: Array | None, units: Array | None = None) -> Region:
-    """Analyse the constraints once. Raises `InfeasibleError` if nothing meets them."""
-    near = np.clip(np.zeros(system.n) if guess is None else guess, system.lb, system.ub)
-    try:
-        return _Analysis(system, near, units).region()
-    except _EmptyError:
-        raise conflict(system, near, typical_sizes(system, near)) from None
+    """Analyse the constraints once. Raises `InfeasibleError` if nothing meets them.
+
+    It never raises if `guess` keeps the promise. `units` become the region's `scale`.
+    """
+    start = np.clip(np.zeros(system.n) if guess is None else guess, system.lb, system.ub)
+    return _Analysis(system, start, units).region()
 
 
-def typical_sizes(system: System, x: Array) -> Array:
-    """A unit for each variable: its size at x, at least 1, but no more than it can range over."""
-    sizes = np.maximum(np.abs(x), 1.0)
-    width = np.minimum(system.ub - system.lb, _implied_widths(system))
-    return np.where(width > 0, np.minimum(sizes, width), sizes)
+def _rows_as_bounds(system: System, rows: Mask) -> tuple[Array, Array]:
+    """The bounds, tightened by one-variable rows so that the rounded product meets them too.
 
-
-def _implied_widths(system: System) -> Array:
-    """How far each variable can move before it uses up all the room of some row."""
-    if not system.lo.size:
-        return np.full(system.n, np.inf)
-    C, d, _ = one_sided(system.A, system.lo, system.hi)
-    least = C * np.where(C > 0, system.lb, np.where(C < 0, system.ub, 0.0))
-    room = d - least.sum(axis=1)
-    useful = room > 1e-6 * (np.abs(d) + np.abs(least).sum(axis=1))
-    with np.errstate(divide="ignore", over="ignore"):
-        return np.min(room[useful, None] / np.abs(C[useful]), axis=0, initial=np.inf)
-
-
-def _rows_as_bounds(system: System, rows: np.ndarray) -> tuple[Array, Array]:
-    """The bounds, tightened by one-variable rows so that the rounded product meets them too."""
+    Bounds that cross fix their variable. Whether that meets the rows is tested with the rest.
+    """
     lb, ub = system.lb.copy(), system.ub.copy()
     for row, limit, _ in zip(
         *one_sided(system.A[rows], system.lo[rows], system.hi[rows]), strict=True
@@ -63,127 +58,229 @@ def _rows_as_bounds(system: System, rows: np.ndarray) -> tuple[Array, Array]:
         else:
             lb[index] = max(lb[index], bound)
     crossed = lb > ub
-    if np.any((lb - ub)[crossed] > _NO_ROOM * np.abs(lb[crossed])):
-        raise _EmptyError
     lb[crossed] = ub[crossed] = np.clip(lb, system.lb, system.ub)[crossed]
     return lb, ub
 
 
-class _Analysis:
-    """Turns inequalities with no room into equalities until the rest have an interior."""
+def _onto_equalities(x: Array, E: Array, e: Array, scale: Array) -> Array:
+    """The nearest point with E x = e, in units of `scale`; a zero unit freezes its variable."""
+    if not e.size:
+        return x
+    lengths = row_norms(E * scale)
+    inverse = np.linalg.pinv(E * scale / lengths[:, None], rcond=RANK_TOLERANCE)
+    for _ in range(_REFINEMENTS):
+        x = x + scale * (inverse @ ((e - E @ x) / lengths))
+    return x
 
-    def __init__(self, system: System, near: Array, units: Array | None) -> None:
-        self.system = system
+
+class _Faces(NamedTuple):
+    """The inequalities C x ≤ d that are not held: rows, then upper bounds, then lower ones."""
+
+    C: Array
+    d: Array
+    codes: Array  # each one's place among all rows, upper bounds and lower bounds
+
+
+class _View(NamedTuple):
+    """The faces as seen within the equalities, in some units."""
+
+    hull: Hull | None
+    units: Array  # of the free variables
+    rates: Array  # how fast each face is approached along each direction; zero if it is constant
+    lengths: Array  # the length of each face's row in these units, across the equalities too
+
+
+class _Analysis:
+    """Holds inequalities with no room as equalities until the rest have an interior."""
+
+    def __init__(self, system: System, start: Array, units: Array | None) -> None:
+        self.system, self.start = system, start
         self.single = np.count_nonzero(system.A, axis=1) == 1
         self.lb, self.ub = _rows_as_bounds(system, self.single)
-        self.x = np.clip(near, self.lb, self.ub)
+        self.x = np.clip(start, self.lb, self.ub)
         units = typical_sizes(system, self.x) if units is None else units
-        self.scale = np.where(self.lb < self.ub, np.minimum(units, self.ub - self.lb), 1.0)
-        self.equal = (system.lo == system.hi) & ~self.single
-        rows = ~self.equal & ~self.single
-        self.C, self.d, source = one_sided(system.A[rows], system.lo[rows], system.hi[rows])
-        self.source = np.flatnonzero(rows)[source]
-        self._slides = 0
-        self.tight = np.zeros(self.d.size, dtype=bool)
+        self.sizes = np.where(self.free, np.minimum(units, self.ub - self.lb), units)
+        self.C, self.d, self.source = one_sided(system.A, system.lo, system.hi)
+        # One-variable rows are neither held nor faces: their bounds stand for them.
+        self.general = ~self.single[self.source]
+        self.held = (system.lo == system.hi)[self.source] & self.general
+        self.E, self.e = self.C[:0], self.d[:0]
+        self.excused = np.zeros(self.d.size)  # by how much the witness misses each row
+
+    @property
+    def free(self) -> Mask:
+        return self.lb < self.ub
 
     def region(self) -> Region:
-        self._find_hull()
-        while (self.d.size or self.e.size) and not self._move_inside():
-            self._find_hull()
-        roomy = self.single & ~np.any(self.system.A[:, self.lb == self.ub] != 0, axis=1)
-        roomy[self.source[~self.tight]] = True
-        roomy[self.source[self.tight]] = False
-        if not self.d.size and not self.e.size:
-            self.x = np.clip(self.x, self.lb + self.scale / 2, self.ub - self.scale / 2)
+        anchor = self._anchor()
+        roomy = ~self.single | ~np.any(self.system.A[:, ~self.free] != 0, axis=1)
+        roomy[self.source[self.held]] = False
+        faces = self.general & ~self.held
         return Region(
             self.system,
             (self.lb, self.ub),
-            (self.E, self.e),
-            (self.C[~self.tight], self.d[~self.tight]),
+            (self.C[self.held], self.d[self.held]),
+            (self.C[faces], self.d[faces]),
+            E=self.E,
             roomy=roomy,
-            scale=self.scale,
-            basis=self.basis,
-            anchor=np.clip(self.x, self.lb, self.ub),
+            scale=self.sizes,
+            anchor=anchor,
+            start=self.start,
         )
 
-    def _find_hull(self) -> None:
-        """The affine hull of the equalities known so far, and a point on it."""
-        self.free = self.lb < self.ub
-        self.x = np.where(self.free, self.x, self.lb)
-        self.E = np.concatenate((self.system.A[self.equal], self.C[self.tight]))
-        self.e = np.concatenate((self.system.hi[self.equal], self.d[self.tight]))
-        self.span, self.basis = np.zeros((0, int(self.free.sum()))), None
-        if self.E[:, self.free].any():
-            self.span, self.basis = split_space(unit_rows((self.E * self.scale)[:, self.free]))
-        self._onto_hull()
-        size = np.abs(self.E) @ (np.abs(self.x) + self.scale * self.free) + np.abs(self.e)
-        if np.any(np.abs(self.E @ self.x - self.e) > 2 * _NO_ROOM * size):
-            raise _EmptyError
+    def _anchor(self) -> Array:
+        if self.d.size:
+            self.balance = Balance(self.system)
+            self.scale = self.balance.at(self.x)
+        if not self.general.any():
+            if self.d.size and not self._meets(self.x):
+                self._take_witness(self.x)
+            inside = np.clip(self.x, self.lb + self.sizes / 2, self.ub - self.sizes / 2)
+            return np.clip(inside, self.lb, self.ub)
+        self._choose_equalities()
+        near = self._onto_hull(self.x)
+        guess = self._guess_inside(near)
+        if self._has_room(guess):
+            return guess
+        self._take_witness(guess if np.isfinite(guess).all() else near)
+        while (inside := self._find_room()) is None:
+            self._settle()
+        return self._deepen(inside)
 
-    def _onto_hull(self) -> None:
-        self.x = onto_equalities(self.x, self.E, self.e, self.scale * self.free)
+    def _take_witness(self, guess: Array) -> None:
+        """Move x to a point that meets the constraints: the start, if that does."""
+        system = self.system
+        is_proof = keeps_promise(system, self.start, system.lo < system.hi, self.sizes)
+        try:
+            witness = feasible_point(system, self.start if is_proof else guess, self.balance)
+        except InfeasibleError:
+            if not is_proof:
+                raise
+            witness = self.start
+        self.scale = self.balance.at(witness)
+        self.excused = np.maximum(self.C @ witness - self.d, 0.0)
+        self.x = np.clip(witness, self.lb, self.ub)
+        if not self._meets(self.x):  # a one-variable row that the witness meets only nearly
+            beyond, self.x = witness != self.x, witness
+            self.lb[beyond] = self.ub[beyond] = witness[beyond]
+        self._settle()
 
-    def _step_inside(self, normals: Array, distance: Array) -> bool:
-        """A roomy region needs no linear programme: a small projection finds its interior."""
-        if np.all(distance > _WELL_INSIDE):
-            return True
-        n = normals.shape[1]
-        if n > _SMALL:
-            return False
-        solved = solve_qp(np.eye(n), np.zeros(n), normals, distance - 2 * _WELL_INSIDE)
-        if solved is None or not np.all(distance - normals @ solved[0] > _WELL_INSIDE):
-            return False
-        self._move(solved[0])
-        return True
+    def _settle(self) -> None:
+        """Take up what is newly held, and put a witness of our own making exactly on it."""
+        self._choose_equalities()
+        if not np.array_equal(self.x, self.start):
+            exact = np.clip(self._onto_hull(np.clip(self.x, self.lb, self.ub)), self.lb, self.ub)
+            if self._meets(exact):
+                self.x = exact
+        fixed = ~self.free
+        self.lb[fixed] = self.ub[fixed] = self.x[fixed]
 
-    def _slide(self, imbalance: Array, depth: float) -> None:
-        """Rows conflict only if their weighted normals cancel. Otherwise they meet further on."""
-        self._slides += 1
-        if self._slides > 3 or not imbalance @ imbalance > _NO_ROOM**2:
-            raise _EmptyError
-        self._move(2 * depth / (imbalance @ imbalance) * imbalance)
+    def _choose_equalities(self) -> None:
+        rows = np.flatnonzero(self.held)
+        rows = rows[np.sort(np.unique(self.source[rows], return_index=True)[1])]
+        rows = rows[independent_rows((self.C[rows] * self.scale)[:, self.free])]
+        self.E, self.e = self.C[rows], self.d[rows]
 
-    def _move(self, reduced: Array) -> None:
-        move = reduced if self.basis is None else reduced @ self.basis
-        self.x[self.free] += self.scale[self.free] * move
-        self._onto_hull()
+    def _onto_hull(self, x: Array) -> Array:
+        return _onto_equalities(x, self.E, self.e, self.scale * self.free)
 
-    def _move_inside(self) -> bool:
-        """Move x to the interior, or else mark more constraints as tight and return False."""
-        rows = np.flatnonzero(~self.tight)
+    def _meets(self, x: Array) -> bool:
+        """Whether x meets every row up to rounding, or as nearly as the witness did."""
+        allowed = rounding(self.C, self.d, x, self.scale)
+        return bool(np.all(self.C @ x - self.d <= self.excused + allowed))
+
+    def _faces(self) -> _Faces:
+        rows = np.flatnonzero(self.general & ~self.held)
         upper = np.flatnonzero(self.free & np.isfinite(self.ub))
         lower = np.flatnonzero(self.free & np.isfinite(self.lb))
         axes = np.eye(self.x.size)
-        C = np.concatenate((self.C[rows], axes[upper], -axes[lower]))
-        d = np.concatenate((self.d[rows], self.ub[upper], -self.lb[lower]))
-        G = (C * self.scale)[:, self.free]
-        reduced = G if self.basis is None else G @ self.basis.T
-        full, lengths = row_norms(G), row_norms(reduced)
+        return _Faces(
+            np.concatenate((self.C[rows], axes[upper], -axes[lower])),
+            np.concatenate((self.d[rows], self.ub[upper], -self.lb[lower])),
+            np.concatenate((rows, self.d.size + upper, self.d.size + self.x.size + lower)),
+        )
 
-        def rounding() -> Array:
-            return _NO_ROOM * (np.abs(C) @ np.abs(self.x) + np.abs(d) + 0.1 * full)
+    def _view(self, faces: _Faces, units: Array) -> _View:
+        rows, units = faces.C[:, self.free], units[self.free]
+        hull = Hull(self.E[:, self.free], units) if self.e.size else None
+        lengths = row_norms(rows * units)
+        rates = rows * units if hull is None else hull.rates(rows)
+        rates[row_norms(rates) <= RANK_TOLERANCE * lengths] = 0.0
+        return _View(hull, units, rates, lengths)
 
-        slack, varying = d - C @ self.x, lengths > RANK_TOLERANCE * full
-        if np.any(~varying & (slack < -rounding())):
-            raise _EmptyError
-        tight = ~varying & (slack <= rounding())
-        if not tight.any():
-            lengths = lengths[varying]
-            distance = slack[varying] / lengths
-            if self._step_inside(reduced[varying] / lengths[:, None], distance):
-                return True
-            found = deepest_point(G[varying] / lengths[:, None], distance, self.span)
-            self.x[self.free] += self.scale[self.free] * found.point
-            self._onto_hull()
-            resolution = float(found.weights @ (rounding()[varying] / lengths))
-            if found.depth > resolution or not np.any(found.weights > 1e-9):
-                return True
-            if found.depth < -resolution:
-                self._slide(found.weights @ (reduced[varying] / lengths[:, None]), found.depth)
-                return False
-            tight[varying] = found.weights > 1e-9
-        of_rows, of_upper, of_lower = np.split(tight, [rows.size, rows.size + upper.size])
-        self.tight[rows[of_rows]] = True
-        self.lb[upper[of_upper]] = self.ub[upper[of_upper]]
-        self.ub[lower[of_lower]] = self.lb[lower[of_lower]]
-        return False
+    def _moved(self, x: Array, view: _View, step: Array) -> Array:
+        x = x.copy()
+        x[self.free] += view.units * (step if view.hull is None else step @ view.hull.basis)
+        return x
+
+    def _has_room(self, x: Array) -> bool:
+        C, d, _ = self._faces()
+        return bool(np.all(d - C @ x > rounding(C, d, x, self.scale) / 2)) and self._meets(x)
+
+    def _guess_inside(self, x: Array) -> Array:
+        """A point well inside by the region's own `scale`, if a quick solver finds one."""
+        faces = self._faces()
+        view = self._view(faces, self.sizes)
+        lengths = row_norms(view.rates)
+        varying = lengths > 0
+        lengths = lengths[varying]
+        distance = (faces.d - faces.C @ x)[varying] / lengths
+        if np.all(distance > _WELL_INSIDE):
+            return x
+        if (n := view.rates.shape[1]) <= _SMALL:
+            normals = view.rates[varying] / lengths[:, None]
+            solved = solve_qp(np.eye(n), np.zeros(n), normals, distance - 2 * _WELL_INSIDE)
+            return x if solved is None else self._onto_hull(self._moved(x, view, solved[0]))
+        G = faces.C[varying][:, self.free] * view.units / lengths[:, None]
+        step = deepest_point(G, distance, G[:0] if view.hull is None else view.hull.span)
+        if step is None:
+            return x
+        return self._onto_hull(self._moved(x, view._replace(hull=None), step))
+
+    def _find_room(self) -> Array | None:
+        """A point with room on every face. If there is none, hold some of those to blame."""
+        faces, x = self._faces(), self.x
+        view = self._view(faces, self.scale)
+        speeds = row_norms(view.rates)
+        room = faces.d - faces.C @ x - rounding(faces.C, faces.d, x, self.scale)
+        if (stuck := (speeds == 0) & (room <= 0)).any():
+            self._hold(faces.codes[stuck])
+            return None
+        blame = np.zeros(room.size)
+        for _ in range(_REFINEMENTS):
+            step, found, weights = nearest_point(view.rates, room)
+            if not found or not blame.any():
+                blame = weights * view.lengths / np.where(speeds > 0, speeds, 1.0)
+            if not found:
+                break
+            x = self._moved(x, view, step)
+            if self._has_room(x) or not blame.any():
+                return x
+            room = faces.d - faces.C @ x - rounding(faces.C, faces.d, x, self.scale)
+        self._hold(faces.codes[blame >= _DECISIVE * blame.max()])
+        return None
+
+    def _hold(self, codes: Array) -> None:
+        chosen = np.zeros(self.d.size + 2 * self.x.size, dtype=bool)
+        chosen[codes] = True
+        rows, upper, lower = np.split(chosen, [self.d.size, self.d.size + self.x.size])
+        self.held |= rows
+        self.lb[upper] = self.ub[upper]
+        self.ub[lower] = self.lb[lower]
+
+    def _deepen(self, inside: Array) -> Array:
+        """A point further in than `inside`, which has only just room."""
+        if self._has_room(guess := self._guess_inside(self.x)):
+            return guess
+        faces = self._faces()
+        view = self._view(faces, self.scale)
+        slack = faces.d - faces.C @ self.x
+        least = rounding(faces.C, faces.d, inside, self.scale)
+        # A bound that stands in for none must not draw the anchor far from the start.
+        in_sizes = row_norms((faces.C * self.sizes)[:, self.free])
+        unit = row_norms(view.rates) * np.minimum(in_sizes / np.maximum(view.lengths, 1e-300), 1.0)
+        for depth in _DEPTHS:
+            step, found, _ = nearest_point(view.rates, slack - np.maximum(depth * unit, least))
+            if found and self._has_room(deeper := self._moved(self.x, view, step)):
+                return deeper
+        return inside

@@ -7,12 +7,14 @@ from scipy.optimize import linprog
 
 from conewalk._arrays import row_norms
 from conewalk.geometry._region import Region
+from conewalk.geometry._scaling import Balance
 from conewalk.geometry._system import one_sided
 
 
 def redundant_rows(region: Region) -> list[int]:
     """Rows that can all be left out together. Of two that say the same, it is the later."""
-    system, anchor, scale = region.system, region.anchor, region.scale
+    system, anchor = region.system, region.anchor
+    scale = Balance(system).at(anchor)
     C, d, source = one_sided(system.A, system.lo, system.hi)
     lengths = np.maximum(row_norms(C * scale), 1e-300)
     G, h = C * scale / lengths[:, None], np.clip(d - C @ anchor, 0.0, 1e15 * lengths) / lengths

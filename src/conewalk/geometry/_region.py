@@ -3,85 +3,111 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from conewalk._arrays import EPS, Array, Mask, row_norms
-from conewalk.geometry._linear import RANK_TOLERANCE
+from conewalk.geometry._nearest import nearest_point
 from conewalk.geometry._system import System
 
-# The promise is 1e-12. The rest is left for the rounding in the user's own check.
-EQUALITY_TOLERANCE = 8e-13
+PROMISED = 1e-12
+EQUALITY_TOLERANCE = 8e-13  # the rest of the promise is left for the user's own rounding
+# The promise's "1 +" would excuse anything in a tiny row, so it is cut to this many times what
+# the row's variables can move it by. A row is then always met to eight digits of that.
+_SMALL_ROW = 1e4
 _SNAP = 16 * EPS  # a variable this close to a bound, in its own unit, is put on it
 _INWARD = 256 * EPS
+_UNNOTICED = 1e-11  # a move below this share of a variable's unit or size spoils no difference
+_REFINEMENTS = 3  # the margins depend on the point, so a projection may need repeating
 
 
-def onto_equalities(x: Array, E: Array, e: Array, scale: Array) -> Array:
-    """The nearest point with E x = e, in units of `scale`; a zero unit freezes its variable."""
-    lengths = row_norms(E * scale)
-    rows = lengths > 0
-    if not rows.any():
-        return x
-    E, e, lengths = E[rows], e[rows], lengths[rows]
-    inverse = np.linalg.pinv(E * scale / lengths[:, None], rcond=RANK_TOLERANCE)
-    for _ in range(3):  # refinement removes the rounding of a long first move
-        x = x + scale * (inverse @ ((e - E @ x) / lengths))
-    return x
+def equality_floor(rows: Array, scale: Array) -> Array:
+    """What stands for the 1 in each row's tolerance of 1e-12·(1 + |a|·|x|)."""
+    return np.minimum(_SMALL_ROW * (np.abs(rows) @ scale), 1.0)
+
+
+def keeps_promise(system: System, x: Array, exact: Mask, scale: Array) -> bool:
+    """Whether x meets the bounds, the `exact` rows with no tolerance, and the rest within it."""
+    if np.any(x < system.lb) or np.any(x > system.ub):
+        return False
+    values, A = system.rows_at(x), system.A[~exact]
+    allowed = np.zeros(values.size)
+    allowed[~exact] = PROMISED * (equality_floor(A, scale) + np.abs(A) @ np.abs(x))
+    return bool(np.all(np.maximum(system.lo - values, values - system.hi) <= allowed))
+
+
+class Grain(NamedTuple):
+    """How finely a frame places points, which says what in them is rounding."""
+
+    units: Array
+    near_lb: Array  # values up to this are on the lower bound
+    near_ub: Array
 
 
 class Region:
-    """Bounds, equalities E x = e, and inequalities C x ≤ d that leave room.
+    """Bounds, rows that are held as equalities, and inequalities C x ≤ d that leave room.
 
-    `basis` spans the directions that keep the equalities, over the free variables in units of
-    `scale` (None: all directions). `anchor` is strictly inside every inequality.
+    Moves d with E d = 0 keep the equalities, and the rows of E are independent on the `free`
+    variables. `anchor` is strictly inside every inequality. `scale` holds the units to use
+    where no others are given; no verdict of presolve depends on it.
     """
 
     def __init__(
         self,
         system: System,
         bounds: tuple[Array, Array],
-        equalities: tuple[Array, Array],
+        held: tuple[Array, Array],
         inequalities: tuple[Array, Array],
         *,
+        E: Array,
         roomy: Mask,
         scale: Array,
-        basis: Array | None,
         anchor: Array,
+        start: Array,
     ) -> None:
-        self.system, self.scale, self.basis, self.anchor = system, scale, basis, anchor
-        (self.lb, self.ub), (self.E, self.e), (self.C, self.d) = bounds, equalities, inequalities
+        """`held` has the rows, as upper limits, that are met only to the tolerance."""
+        self.system, self.E, self.scale, self.anchor = system, E, scale, anchor
+        (self.lb, self.ub), (self.C, self.d) = bounds, inequalities
         self.free = self.lb < self.ub
         self.roomy = roomy  # the rows of the system that are met with no tolerance
-        self._near_lb, self._near_ub = self.lb + _SNAP * scale, self.ub - _SNAP * scale
+        self._start = start
+        self._grain = self.grain(scale, np.clip(0.0, self.lb, self.ub))
         # One product tests everything. An inequality must hold by more than the rounding of
         # a dot product, so that it holds in whatever order the user adds up its terms.
-        self._margin = EPS * (1 + np.minimum(np.count_nonzero(self.C, axis=1), 64))
-        floor = EQUALITY_TOLERANCE * np.minimum(np.abs(self.E) @ scale, 1.0)
-        self._rows = np.concatenate((self.C, self.E, -self.E))
-        self._limits = np.concatenate((self.d, self.e + floor, floor - self.e))
-        weights = np.concatenate((self._margin, np.full(2 * self.e.size, -EQUALITY_TOLERANCE)))
+        margin = EPS * (1 + np.minimum(np.count_nonzero(self.C, axis=1), 64))
+        floor = EQUALITY_TOLERANCE * equality_floor(held[0], scale)
+        self._rows = np.concatenate((self.C, held[0]))
+        self._stated = np.concatenate((self.d, held[1]))
+        self._limits = np.concatenate((self.d, held[1] + floor))
+        weights = np.concatenate((margin, np.full(floor.size, -EQUALITY_TOLERANCE)))
         self._rounding = weights[:, None] * np.abs(self._rows)
 
     def contains(self, x: Array) -> bool:
         """Whether x, exactly as it is, keeps the promise."""
-        system = self.system
-        if np.any(x < self.lb) or np.any(x > self.ub):
-            return False
-        rows = system.rows_at(x)
-        return (
-            not np.any(((rows < system.lo) | (rows > system.hi)) & self.roomy)
-            and not np.any(self._excess(x)[self.d.size :] > 0)
-            and not np.any(self.C @ x - self.d > self._margin * (np.abs(self.C) @ np.abs(x)))
-            and self._is_guarded(x)
+        return keeps_promise(self.system, x, self.roomy, self.scale) and self._is_guarded(x)
+
+    def grain(self, units: Array, origin: Array) -> Grain:
+        """For points that are computed as `origin` plus multiples of `units`."""
+        units = np.minimum(units, self.ub - self.lb)
+        # The way from the origin to a bound is rounded too.
+        below = np.where(np.isfinite(self.lb), np.abs(origin - self.lb), 0.0)
+        above = np.where(np.isfinite(self.ub), np.abs(self.ub - origin), 0.0)
+        most = (self.ub - self.lb) / 4
+        return Grain(
+            units,
+            self.lb + np.minimum(_SNAP * np.maximum(units, below / 4), most),
+            self.ub - np.minimum(_SNAP * np.maximum(units, above / 4), most),
         )
 
-    def admit(self, x: Array) -> Array:
+    def admit(self, x: Array, grain: Grain | None = None) -> Array:
         """A point that keeps the promise: x itself up to rounding, if x is that near."""
-        return next(self.admit_rows(x[None]))
+        return next(self.admit_rows(x[None], grain))
 
-    def admit_rows(self, points: Array) -> Iterator[Array]:
+    def admit_rows(self, points: Array, grain: Grain | None = None) -> Iterator[Array]:
         """`admit` for each row. All are tested at once, but mended only when they are wanted."""
-        at_lower, at_upper = points <= self._near_lb, points >= self._near_ub
+        units, near_lb, near_ub = grain or self._grain
+        at_lower, at_upper = points <= near_lb, points >= near_ub
         points = points + 0.0  # a copy without -0.0
         np.copyto(points, self.lb, where=at_lower)
         np.copyto(points, self.ub, where=at_upper)
@@ -93,16 +119,30 @@ class Region:
             if safe[index] and self._is_guarded(x):
                 yield x
             else:
-                yield self._mend(x, at_lower[index] | at_upper[index])
+                yield self._mend(x, at_lower[index] | at_upper[index], units)
 
-    def _mend(self, x: Array, at_bound: Mask) -> Array:
-        # A point on a face lacks only its margin, and in a roomy region this is the cheap mend.
-        inward = _INWARD * (self.anchor - x)
-        inward[at_bound] = 0.0
-        if self._is_safe(drawn_in := x + inward):
-            return drawn_in
-        nudged = self._nudge(x)
-        return self._pull_to_anchor(x) if nudged is None else nudged
+    def _mend(self, x: Array, at_bound: Mask, units: Array) -> Array:
+        """The first repair that moves x unnoticeably, or else the one that moves it least."""
+        sizes = np.where(self.free, units + np.abs(x), 1.0)
+        best, least = x, np.inf
+        for repaired in self._repairs(x, at_bound, units, sizes):
+            distance = float(np.max(np.abs(repaired - x) / sizes))
+            if distance < least and self._is_safe(repaired):
+                best, least = repaired, distance
+                if least <= _UNNOTICED:
+                    break
+        return best if least < np.inf else self._known_point()
+
+    def _repairs(self, x: Array, at_bound: Mask, units: Array, sizes: Array) -> Iterator[Array]:
+        """Points near x that may be safe, cheapest first. The first two keep bounds active."""
+        # A point on a face lacks only its margin, and in a roomy region this gives it.
+        inward = np.minimum(np.maximum(self.anchor - x, -sizes), sizes)
+        yield x + _INWARD * inward * ~at_bound
+        yield self._nudge(x, units * ~at_bound)
+        yield self._project(x, units)
+        # In units far from the rows' own, distinct rows can look parallel.
+        yield self._project(x, np.abs(x) + np.abs(self.anchor - x))
+        yield self._pull_to_anchor(x)
 
     def _excess(self, x: Array) -> Array:
         return x.dot(self._rows.T) + np.abs(x).dot(self._rounding.T) - self._limits
@@ -115,37 +155,55 @@ class Region:
     def _is_guarded(self, x: Array) -> bool:
         return not self.system.guards or all(guard(x) for guard in self.system.guards)
 
-    def _nudge(self, x: Array) -> Array | None:
-        """The least move that gives the nearest rows their margin; bounds stay active."""
-        margin = self._rounding[: self.d.size].dot(np.abs(x))
-        wanted = self.d - 2 * margin - self.C.dot(x)
-        near = wanted < margin
-        units = self.scale * ((self.lb < x) & (x < self.ub))
-        rows = np.concatenate((self.C[near], self.E)) * units
-        change = np.concatenate((wanted[near], self.e - self.E.dot(x)))
+    def _room(self, x: Array) -> tuple[Array, Array]:
+        """Each row's slack, and its margin: positive if it is needed, negative if it is allowed."""
+        margin = self._rounding.dot(np.abs(x)) + (self._stated - self._limits)
+        return self._stated - self._rows.dot(x), margin
+
+    def _nudge(self, x: Array, units: Array) -> Array:
+        """The least-squares move that gives the rows in doubt twice their margin."""
+        slack, margin = self._room(x)
+        near = slack < np.maximum(3 * margin, margin / 4)
+        rows, change = self._rows[near] * units, (slack - 2 * np.maximum(margin, 0.0))[near]
         lengths = row_norms(rows)
         if not lengths.any():
-            return None
+            return x
         lengths[lengths == 0] = np.inf
         move = np.linalg.lstsq(rows / lengths[:, None], change / lengths, rcond=1e-4)[0]
-        x = np.minimum(np.maximum(x + units * move, self.lb), self.ub)
-        return x if self._is_safe(x) else None
+        return np.minimum(np.maximum(x + units * move, self.lb), self.ub)
+
+    def _project(self, x: Array, units: Array) -> Array:
+        """The nearest point with twice each margin, and within half of each tolerance."""
+        moving = self.free & (units > 0)
+        units, axes = units[moving], np.eye(np.count_nonzero(moving))
+        rows = np.concatenate((self._rows[:, moving] * units, axes, -axes))
+        for _ in range(_REFINEMENTS):
+            slack, margin = self._room(x)
+            room = slack - np.maximum(2 * margin, margin / 2)
+            to_bounds = np.array([self.ub - x, x - self.lb])[:, moving] / units
+            move, found, _ = nearest_point(rows, np.concatenate((room, to_bounds.ravel())))
+            x = x.copy()
+            x[moving] += units * move
+            x = np.clip(x, self.lb, self.ub)
+            if not found or np.all(self._excess(x) <= 0):
+                break
+        return x
 
     def _pull_to_anchor(self, x: Array) -> Array:
-        """Convexity makes this work at any vertex, however degenerate."""
-        units = self.scale * self.free
+        """Convexity makes this work at any vertex, however degenerate, and for guards too."""
         share = 4 * EPS
         while share < 1:
-            trial = x + share * (self.anchor - x)
-            if np.any(self._excess(trial)[self.d.size :] > 0):
-                trial = onto_equalities(trial, self.E, self.e, units)
-            trial = np.clip(trial, self.lb, self.ub)
+            trial = np.clip(x + share * (self.anchor - x), self.lb, self.ub)
             if self._is_safe(trial):
                 return trial
             share *= 4
-        if self._is_safe(self.anchor) or self.contains(self.anchor):
-            return self.anchor.copy()
+        return self.anchor.copy()
+
+    def _known_point(self) -> Array:
+        for x in (self._start, self.anchor):
+            if self.contains(x):
+                return x + 0.0
         raise ValueError(
-            "constraints: too badly conditioned to be met in floating point. Rescale the "
-            "variables, or remove rows that nearly repeat one another."
+            "constraints: too badly conditioned to be met in floating point. Start from a point "
+            "that meets them, or remove rows that nearly repeat one another."
         )

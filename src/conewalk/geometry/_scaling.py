@@ -1,0 +1,149 @@
+"""What the constraints say about the sizes of the variables.
+
+All but `typical_sizes` are covariant: in another unit, a variable's figure changes by that unit.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from conewalk._arrays import Array, Indices, Mask, row_norms
+from conewalk.geometry._system import System, one_sided
+
+_RESOLVED = 1e-10  # room below this share of a row's terms has too few digits to give a size
+_PROPAGATIONS = 8  # a bound passes through one row each time; widths need no more than a factor
+_OUTLIER = np.log(1e3)  # a coefficient this far below its row's largest counts half in the fit
+_REFITS = 4
+_WIDEST_RATIO = np.log(1e60)  # chains of rows multiply their ratios, and squares must not overflow
+
+
+def typical_sizes(system: System, x: Array) -> Array:
+    """A unit for each variable: its size at x, at least 1, but no more than it can range over."""
+    sizes, widths = np.maximum(np.abs(x), 1.0), variable_widths(system)
+    return np.where(widths > 0, np.minimum(sizes, widths), sizes)
+
+
+def variable_widths(system: System) -> Array:
+    """How far each variable can range at most: 0 if its bounds are equal, inf if unknown.
+
+    Each row tightens the bounds of its variables, given the bounds of its others.
+    """
+    lb, ub = system.lb, system.ub
+    C, d, _ = one_sided(system.A, system.lo, system.hi)
+    for _ in range(_PROPAGATIONS if d.size else 0):
+        lower, upper = _implied_bounds(C, d, lb, ub)
+        # Where the rows leave no room, they leave no width to measure either.
+        sizes = np.where(np.isfinite(upper - lower), np.abs(lower) + np.abs(upper), 0.0)
+        apart = upper - lower > _RESOLVED * sizes
+        lower, upper = np.where(apart, lower, lb), np.where(apart, upper, ub)
+        closed = (np.isinf(lb) & np.isfinite(lower)) | (np.isinf(ub) & np.isfinite(upper))
+        narrowed = upper - lower < 0.6 * (ub - lb)  # not a half, which rounding would decide
+        lb, ub = lower, upper
+        if not np.any(closed | narrowed):
+            break
+    return ub - lb
+
+
+def _implied_bounds(C: Array, d: Array, lb: Array, ub: Array) -> tuple[Array, Array]:
+    ends = np.where(C > 0, lb, np.where(C < 0, ub, 0.0))  # where each term is least
+    unlimited = np.isinf(ends)
+    count = unlimited.sum(axis=1)
+    C, d, ends, unlimited, count = (part[count <= 1] for part in (C, d, ends, unlimited, count))
+    ends[unlimited] = 0.0
+    least = C * ends
+    room = d - least.sum(axis=1)
+    has_room = room > _RESOLVED * (np.abs(d) + np.abs(least).sum(axis=1))
+    limited = unlimited | (has_room & (count == 0))[:, None]
+    with np.errstate(all="ignore"):
+        limits = ends + room[:, None] / C
+    lower = np.max(limits, axis=0, where=limited & (C < 0), initial=-np.inf)
+    upper = np.min(limits, axis=0, where=limited & (C > 0), initial=np.inf)
+    return np.maximum(lb, lower), np.minimum(ub, upper)
+
+
+def unit_ratios(system: System) -> tuple[Array, Indices]:
+    """The units in which the coefficients of each row are most alike, and each variable's group.
+
+    Only ratios within a group, the variables that rows link, mean anything; its geometric mean
+    is 1. A variable that is fixed, or shares no row with another, has NaN and the group -1.
+    """
+    ratios, groups = np.full(system.n, np.nan), np.full(system.n, -1, dtype=np.intp)
+    present = (system.A != 0) & (system.lb < system.ub)
+    rows = (present.sum(axis=1) > 1) & (np.isfinite(system.lo) | np.isfinite(system.hi))
+    linked = present[rows].any(axis=0)
+    if linked.any():
+        A = system.A[rows][:, linked]
+        groups[linked] = _groups(A != 0)
+        ratios[linked] = np.exp(_balancing_logs(A, groups[linked]))
+    return ratios, groups
+
+
+def _groups(present: Mask) -> Indices:
+    """Label the columns by linking each to the first of every row that it is in."""
+    rows, columns = np.nonzero(present)
+    n = present.shape[1]
+    links = sparse.csr_matrix((np.ones(rows.size), (present.argmax(axis=1)[rows], columns)), (n, n))
+    return np.asarray(connected_components(links, directed=False)[1], dtype=np.intp)
+
+
+def _balancing_logs(A: Array, groups: Indices) -> Array:
+    """Least squares on the logarithms of the coefficients (Curtis and Reid, 1972).
+
+    Refits discount the coefficients that stay tiny, such as a computed cos(π/2).
+    """
+    present = A != 0
+    logs = np.log(np.abs(A), out=np.zeros_like(A), where=present)
+    weights, members = present.astype(float), np.bincount(groups)
+    for _ in range(_REFITS):
+        shares = weights / weights.sum(axis=1, keepdims=True)
+        centred = logs - (shares * logs).sum(axis=1, keepdims=True)
+        normal = np.diag(weights.sum(axis=0)) - weights.T @ shares
+        normal += (groups[:, None] == groups) / members[groups]  # sets each group's mean to zero
+        units = np.linalg.solve(normal, -(weights * centred).sum(axis=0))
+        balanced = logs + units
+        largest = np.max(balanced, axis=1, keepdims=True, where=present, initial=-np.inf)
+        shortfall = present * (largest - balanced) / _OUTLIER
+        if shortfall.max() < 1:
+            break
+        weights = present / (1 + shortfall**4)
+    return np.clip(units, -_WIDEST_RATIO, _WIDEST_RATIO)
+
+
+class Balance:
+    """The units in which presolve judges: the rows' ratios, given a size, and cut to the widths."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._ratios, self._groups = unit_ratios(system)
+        self._widths = variable_widths(system)
+
+    def at(self, x: Array) -> Array:
+        """A positive unit for each variable, for judging near x."""
+        system, linked = self._system, self._groups >= 0
+        gaps = np.abs([x - system.lb, system.ub - x, x])
+        farthest = np.max(gaps, axis=0, where=np.isfinite(gaps), initial=0.0)
+        scale = np.where(farthest > 0, farthest, 1.0)
+        if linked.any():
+            groups, ratios = self._groups[linked], self._ratios[linked]
+            extents = np.zeros(groups.max() + 1)
+            np.maximum.at(extents, groups, farthest[linked] / ratios)
+            scale[linked] = ratios * self._group_sizes(x, extents)[groups]
+        return np.where(self._widths > 0, np.minimum(scale, self._widths), scale)
+
+    def _group_sizes(self, x: Array, extents: Array) -> Array:
+        """The distance to each group's farthest limit, in its ratios.
+
+        That may stand in for no limit at all. So a size is at most what moves the median row by
+        1 + |a|·|x|, the measure of the promise.
+        """
+        system, linked = self._system, self._groups >= 0
+        C, d, _ = one_sided(system.A, system.lo, system.hi)
+        lengths = row_norms(C[:, linked] * self._ratios[linked])
+        C, d, lengths = C[lengths > 0], d[lengths > 0], lengths[lengths > 0]
+        groups = self._groups[linked][(C[:, linked] != 0).argmax(axis=1)]
+        np.maximum.at(extents, groups, np.abs(d - C @ x) / lengths)
+        measures = (1 + np.abs(C) @ np.abs(x) + np.abs(d)) / lengths
+        most = np.array([np.median(measures[groups == group]) for group in range(extents.size)])
+        return np.where(extents > 0, np.minimum(extents, most), most)
