@@ -10,7 +10,6 @@ from conewalk._arrays import Array, norm, row_norms
 from conewalk.geometry._hull import Hull
 from conewalk.geometry._nearest import nearest_point
 from conewalk.geometry._region import Region
-from conewalk.geometry._scaling import variable_widths
 from conewalk.geometry._spaces import Box, Polytope, Space
 
 _FAR = 100  # projections start from `inside`, and lose a digit for each factor of ten in its length
@@ -86,7 +85,7 @@ class Frame:
         strides = self.units.astype(float)
         if self._basis is not None:
             strides[self._free] *= row_norms(self._basis.T)
-        return np.minimum(strides, variable_widths(self.region.system))
+        return strides
 
     def _polytope(self, hull: Hull | None) -> tuple[Polytope, Array]:
         """The faces that are not constant, and the anchor's distance from each."""

@@ -12,22 +12,23 @@ from typing import NamedTuple
 import numpy as np
 
 from conewalk._arrays import Array, Mask, row_norms
-from conewalk.geometry._conflicts import InfeasibleError, feasible_point, rounding
+from conewalk.geometry._conflicts import NO_ROOM, InfeasibleError, feasible_point, rounding
 from conewalk.geometry._hull import Hull, independent_rows
 from conewalk.geometry._linear import RANK_TOLERANCE, deepest_point, solve_qp
 from conewalk.geometry._nearest import nearest_point
-from conewalk.geometry._region import Region, keeps_promise
+from conewalk.geometry._region import Region, dot_rounding, keeps_promise
 from conewalk.geometry._scaling import Balance, typical_sizes
 from conewalk.geometry._system import System, one_sided
 
 __all__ = ["presolve", "typical_sizes"]
 
 _WELL_INSIDE = 0.02
-_DEPTHS = 2 * _WELL_INSIDE * 0.01 ** np.arange(6)  # tried in turn, down to about the rounding
+_DEPTHS = (1e-2, 1e-5, 1e-8, 1e-11)  # for an anchor in a thin region, tried in turn
 _SMALL = 100  # beyond this many dimensions a sparse linear programme beats a dense projection
 # A row's room is at most the conflict's rounding over its weight. Below this share of the
 # largest weight that may be real room, so the row is left for a later round to judge.
 _DECISIVE = 1e-5
+_MARGINS = 3  # the gate aims for twice its margin, so any less is no room
 _REFINEMENTS = 3  # each removes the rounding of the move before it
 
 
@@ -79,6 +80,7 @@ class _Faces(NamedTuple):
     C: Array
     d: Array
     codes: Array  # each one's place among all rows, upper bounds and lower bounds
+    shares: Array | float = 1.0  # how much of its `rounding` each must clear to have room
 
 
 class _View(NamedTuple):
@@ -98,7 +100,9 @@ class _Analysis:
         self.single = np.count_nonzero(system.A, axis=1) == 1
         self.lb, self.ub = _rows_as_bounds(system, self.single)
         self.x = np.clip(start, self.lb, self.ub)
-        units = typical_sizes(system, self.x) if units is None else units
+        self.balance = Balance(system)
+        self.scale = self.balance.at(self.x)  # what is judged is judged in these units
+        units = typical_sizes(system, self.x, self.balance.widths) if units is None else units
         self.sizes = np.where(self.free, np.minimum(units, self.ub - self.lb), units)
         self.C, self.d, self.source = one_sided(system.A, system.lo, system.hi)
         # One-variable rows are neither held nor faces: their bounds stand for them.
@@ -124,28 +128,26 @@ class _Analysis:
             E=self.E,
             roomy=roomy,
             scale=self.sizes,
+            widths=np.minimum(self.balance.widths, self.ub - self.lb),
             anchor=anchor,
             start=self.start,
         )
 
     def _anchor(self) -> Array:
-        if self.d.size:
-            self.balance = Balance(self.system)
-            self.scale = self.balance.at(self.x)
         if not self.general.any():
             if self.d.size and not self._meets(self.x):
                 self._take_witness(self.x)
             inside = np.clip(self.x, self.lb + self.sizes / 2, self.ub - self.sizes / 2)
             return np.clip(inside, self.lb, self.ub)
         self._choose_equalities()
-        near = self._onto_hull(self.x)
-        guess = self._guess_inside(near)
-        if self._has_room(guess):
+        faces = self._faces()
+        guess = self._guess_inside(faces, self._onto_hull(self.x))
+        if self._has_room(faces, guess):
             return guess
-        self._take_witness(guess if np.isfinite(guess).all() else near)
-        while (inside := self._find_room()) is None:
+        self._take_witness(guess)
+        while (anchor := self._find_room()) is None:
             self._settle()
-        return self._deepen(inside)
+        return anchor
 
     def _take_witness(self, guess: Array) -> None:
         """Move x to a point that meets the constraints: the start, if that does."""
@@ -157,7 +159,8 @@ class _Analysis:
             if not is_proof:
                 raise
             witness = self.start
-        self.scale = self.balance.at(witness)
+        if not np.array_equal(witness, self.x):
+            self.scale = self.balance.at(witness)
         self.excused = np.maximum(self.C @ witness - self.d, 0.0)
         self.x = np.clip(witness, self.lb, self.ub)
         if not self._meets(self.x):  # a one-variable row that the witness meets only nearly
@@ -213,13 +216,15 @@ class _Analysis:
         x[self.free] += view.units * (step if view.hull is None else step @ view.hull.basis)
         return x
 
-    def _has_room(self, x: Array) -> bool:
-        C, d, _ = self._faces()
-        return bool(np.all(d - C @ x > rounding(C, d, x, self.scale) / 2)) and self._meets(x)
+    def _least_room(self, faces: _Faces, x: Array) -> Array:
+        return faces.shares * rounding(faces.C, faces.d, x, self.scale)
 
-    def _guess_inside(self, x: Array) -> Array:
+    def _has_room(self, faces: _Faces, x: Array) -> bool:
+        slack = faces.d - faces.C @ x
+        return bool(np.all(slack > self._least_room(faces, x) / 2)) and self._meets(x)
+
+    def _guess_inside(self, faces: _Faces, x: Array) -> Array:
         """A point well inside by the region's own `scale`, if a quick solver finds one."""
-        faces = self._faces()
         view = self._view(faces, self.sizes)
         lengths = row_norms(view.rates)
         varying = lengths > 0
@@ -242,22 +247,32 @@ class _Analysis:
         faces, x = self._faces(), self.x
         view = self._view(faces, self.scale)
         speeds = row_norms(view.rates)
-        room = faces.d - faces.C @ x - rounding(faces.C, faces.d, x, self.scale)
-        if (stuck := (speeds == 0) & (room <= 0)).any():
+        varying = speeds > 0
+        # Where a face is nearly parallel to the equalities, little slack is a long way to go.
+        slopes = np.divide(speeds, view.lengths, out=np.ones(speeds.size), where=varying)
+        least = _MARGINS * dot_rounding(faces.C) / NO_ROOM
+        faces = faces._replace(shares=np.maximum(slopes, least))
+        room = faces.d - faces.C @ x - self._least_room(faces, x)
+        if (stuck := ~varying & (room <= 0)).any():
             self._hold(faces.codes[stuck])
             return None
         blame = np.zeros(room.size)
         for _ in range(_REFINEMENTS):
             step, found, weights = nearest_point(view.rates, room)
             if not found or not blame.any():
-                blame = weights * view.lengths / np.where(speeds > 0, speeds, 1.0)
+                blame = weights / slopes
             if not found:
                 break
             x = self._moved(x, view, step)
-            if self._has_room(x) or not blame.any():
-                return x
-            room = faces.d - faces.C @ x - rounding(faces.C, faces.d, x, self.scale)
-        self._hold(faces.codes[blame >= _DECISIVE * blame.max()])
+            if self._has_room(faces, x) or not blame.any():
+                return self._deepen(faces, view, x)
+            room = faces.d - faces.C @ x - self._least_room(faces, x)
+        decisive = blame >= _DECISIVE * blame.max()
+        rows = decisive & (faces.codes < self.d.size)
+        if rows.any() and 1 < decisive.sum() < np.count_nonzero(blame):
+            # Without the others these do not quite cancel, and to hold all would close a wedge.
+            decisive[np.argmax(blame * rows)] = False
+        self._hold(faces.codes[decisive])
         return None
 
     def _hold(self, codes: Array) -> None:
@@ -268,19 +283,16 @@ class _Analysis:
         self.lb[upper] = self.ub[upper]
         self.ub[lower] = self.lb[lower]
 
-    def _deepen(self, inside: Array) -> Array:
+    def _deepen(self, faces: _Faces, view: _View, inside: Array) -> Array:
         """A point further in than `inside`, which has only just room."""
-        if self._has_room(guess := self._guess_inside(self.x)):
+        if self._has_room(faces, guess := self._guess_inside(faces, self.x)):
             return guess
-        faces = self._faces()
-        view = self._view(faces, self.scale)
-        slack = faces.d - faces.C @ self.x
-        least = rounding(faces.C, faces.d, inside, self.scale)
+        slack, least = faces.d - faces.C @ self.x, self._least_room(faces, inside)
         # A bound that stands in for none must not draw the anchor far from the start.
         in_sizes = row_norms((faces.C * self.sizes)[:, self.free])
-        unit = row_norms(view.rates) * np.minimum(in_sizes / np.maximum(view.lengths, 1e-300), 1.0)
+        unit = np.minimum(row_norms(view.rates), in_sizes)
         for depth in _DEPTHS:
             step, found, _ = nearest_point(view.rates, slack - np.maximum(depth * unit, least))
-            if found and self._has_room(deeper := self._moved(self.x, view, step)):
+            if found and self._has_room(faces, deeper := self._moved(self.x, view, step)):
                 return deeper
         return inside

@@ -18,8 +18,15 @@ EQUALITY_TOLERANCE = 8e-13  # the rest of the promise is left for the user's own
 _SMALL_ROW = 1e4
 _SNAP = 16 * EPS  # a variable this close to a bound, in its own unit, is put on it
 _INWARD = 256 * EPS
-_UNNOTICED = 1e-11  # a move below this share of a variable's unit or size spoils no difference
+_UNNOTICED = 1e-11  # a move below this share of a variable's unit spoils no finite difference
+_LEAST_UNIT = 0.01  # of a variable's size, so that a move of some hundred ulps is unnoticed
+_TINY = 1e-150  # the unit of a variable that cannot move from zero
 _REFINEMENTS = 3  # the margins depend on the point, so a projection may need repeating
+
+
+def dot_rounding(rows: Array) -> Array:
+    """The error of each row's product, as a share of its terms. Long sums cancel most of theirs."""
+    return EPS * (1 + np.minimum(np.count_nonzero(rows, axis=1), 64))
 
 
 def equality_floor(rows: Array, scale: Array) -> Array:
@@ -41,6 +48,7 @@ class Grain(NamedTuple):
     """How finely a frame places points, which says what in them is rounding."""
 
     units: Array
+    origin: Array
     near_lb: Array  # values up to this are on the lower bound
     near_ub: Array
 
@@ -63,6 +71,7 @@ class Region:
         E: Array,
         roomy: Mask,
         scale: Array,
+        widths: Array,
         anchor: Array,
         start: Array,
     ) -> None:
@@ -71,16 +80,16 @@ class Region:
         (self.lb, self.ub), (self.C, self.d) = bounds, inequalities
         self.free = self.lb < self.ub
         self.roomy = roomy  # the rows of the system that are met with no tolerance
+        self.widths = widths  # how far each variable can range at most; 0 if it is fixed
         self._start = start
         self._grain = self.grain(scale, np.clip(0.0, self.lb, self.ub))
         # One product tests everything. An inequality must hold by more than the rounding of
         # a dot product, so that it holds in whatever order the user adds up its terms.
-        margin = EPS * (1 + np.minimum(np.count_nonzero(self.C, axis=1), 64))
         floor = EQUALITY_TOLERANCE * equality_floor(held[0], scale)
         self._rows = np.concatenate((self.C, held[0]))
         self._stated = np.concatenate((self.d, held[1]))
         self._limits = np.concatenate((self.d, held[1] + floor))
-        weights = np.concatenate((margin, np.full(floor.size, -EQUALITY_TOLERANCE)))
+        weights = np.concatenate((dot_rounding(self.C), np.full(floor.size, -EQUALITY_TOLERANCE)))
         self._rounding = weights[:, None] * np.abs(self._rows)
 
     def contains(self, x: Array) -> bool:
@@ -89,13 +98,14 @@ class Region:
 
     def grain(self, units: Array, origin: Array) -> Grain:
         """For points that are computed as `origin` plus multiples of `units`."""
-        units = np.minimum(units, self.ub - self.lb)
+        units = np.minimum(units, self.widths)
         # The way from the origin to a bound is rounded too.
         below = np.where(np.isfinite(self.lb), np.abs(origin - self.lb), 0.0)
         above = np.where(np.isfinite(self.ub), np.abs(self.ub - origin), 0.0)
         most = (self.ub - self.lb) / 4
         return Grain(
             units,
+            origin,
             self.lb + np.minimum(_SNAP * np.maximum(units, below / 4), most),
             self.ub - np.minimum(_SNAP * np.maximum(units, above / 4), most),
         )
@@ -106,8 +116,8 @@ class Region:
 
     def admit_rows(self, points: Array, grain: Grain | None = None) -> Iterator[Array]:
         """`admit` for each row. All are tested at once, but mended only when they are wanted."""
-        units, near_lb, near_ub = grain or self._grain
-        at_lower, at_upper = points <= near_lb, points >= near_ub
+        grain = grain or self._grain
+        at_lower, at_upper = points <= grain.near_lb, points >= grain.near_ub
         points = points + 0.0  # a copy without -0.0
         np.copyto(points, self.lb, where=at_lower)
         np.copyto(points, self.ub, where=at_upper)
@@ -119,13 +129,13 @@ class Region:
             if safe[index] and self._is_guarded(x):
                 yield x
             else:
-                yield self._mend(x, at_lower[index] | at_upper[index], units)
+                yield self._mend(x, at_lower[index] | at_upper[index], grain)
 
-    def _mend(self, x: Array, at_bound: Mask, units: Array) -> Array:
+    def _mend(self, x: Array, at_bound: Mask, grain: Grain) -> Array:
         """The first repair that moves x unnoticeably, or else the one that moves it least."""
-        sizes = np.where(self.free, units + np.abs(x), 1.0)
+        sizes = grain.units + _LEAST_UNIT * np.abs(x) + _TINY
         best, least = x, np.inf
-        for repaired in self._repairs(x, at_bound, units, sizes):
+        for repaired in self._repairs(x, at_bound, grain, sizes):
             distance = float(np.max(np.abs(repaired - x) / sizes))
             if distance < least and self._is_safe(repaired):
                 best, least = repaired, distance
@@ -133,15 +143,17 @@ class Region:
                     break
         return best if least < np.inf else self._known_point()
 
-    def _repairs(self, x: Array, at_bound: Mask, units: Array, sizes: Array) -> Iterator[Array]:
+    def _repairs(self, x: Array, at_bound: Mask, grain: Grain, sizes: Array) -> Iterator[Array]:
         """Points near x that may be safe, cheapest first. The first two keep bounds active."""
         # A point on a face lacks only its margin, and in a roomy region this gives it.
         inward = np.minimum(np.maximum(self.anchor - x, -sizes), sizes)
         yield x + _INWARD * inward * ~at_bound
-        yield self._nudge(x, units * ~at_bound)
-        yield self._project(x, units)
-        # In units far from the rows' own, distinct rows can look parallel.
-        yield self._project(x, np.abs(x) + np.abs(self.anchor - x))
+        yield self._nudge(x, grain.units * ~at_bound)
+        yield self._project(x, grain.units)
+        # In units far from the rows' own, distinct rows can look parallel. The way back to a
+        # feasible point gives units in which the answer is at most one away.
+        yield self._project(x, np.abs(grain.origin - x) + _UNNOTICED * sizes)
+        yield self._project(x, np.abs(self.anchor - x) + _UNNOTICED * sizes)
         yield self._pull_to_anchor(x)
 
     def _excess(self, x: Array) -> Array:

@@ -19,9 +19,10 @@ _REFITS = 4
 _WIDEST_RATIO = np.log(1e60)  # chains of rows multiply their ratios, and squares must not overflow
 
 
-def typical_sizes(system: System, x: Array) -> Array:
+def typical_sizes(system: System, x: Array, widths: Array | None = None) -> Array:
     """A unit for each variable: its size at x, at least 1, but no more than it can range over."""
-    sizes, widths = np.maximum(np.abs(x), 1.0), variable_widths(system)
+    sizes = np.maximum(np.abs(x), 1.0)
+    widths = variable_widths(system) if widths is None else widths
     return np.where(widths > 0, np.minimum(sizes, widths), sizes)
 
 
@@ -82,8 +83,10 @@ def unit_ratios(system: System) -> tuple[Array, Indices]:
 
 def _groups(present: Mask) -> Indices:
     """Label the columns by linking each to the first of every row that it is in."""
-    rows, columns = np.nonzero(present)
     n = present.shape[1]
+    if present.all(axis=1).any():
+        return np.zeros(n, dtype=np.intp)
+    rows, columns = np.nonzero(present)
     links = sparse.csr_matrix((np.ones(rows.size), (present.argmax(axis=1)[rows], columns)), (n, n))
     return np.asarray(connected_components(links, directed=False)[1], dtype=np.intp)
 
@@ -117,7 +120,7 @@ class Balance:
     def __init__(self, system: System) -> None:
         self._system = system
         self._ratios, self._groups = unit_ratios(system)
-        self._widths = variable_widths(system)
+        self.widths = variable_widths(system)
 
     def at(self, x: Array) -> Array:
         """A positive unit for each variable, for judging near x."""
@@ -130,7 +133,7 @@ class Balance:
             extents = np.zeros(groups.max() + 1)
             np.maximum.at(extents, groups, farthest[linked] / ratios)
             scale[linked] = ratios * self._group_sizes(x, extents)[groups]
-        return np.where(self._widths > 0, np.minimum(scale, self._widths), scale)
+        return np.where(self.widths > 0, np.minimum(scale, self.widths), scale)
 
     def _group_sizes(self, x: Array, extents: Array) -> Array:
         """The distance to each group's farthest limit, in its ratios.
