@@ -76,6 +76,8 @@ class Frame:
         region = self.region
         if region.contains(x):
             return x + 0.0
+        if (rounded := region.round_in(x)) is not None:
+            return rounded
         z = self.space.project(self.reduce(x), self.inside)
         # A second pass removes the error of the first, which grows with the distance of x.
         return next(self.admit_rows(self.space.project(z, self.inside)[None]))

@@ -62,7 +62,7 @@ class _ActiveSet:
         while True:
             count = self.rows.size
             along, across = self._split(normal)
-            shares = dtrtrs(self._R[:, :count], along)[0] if count else along
+            shares = dtrtrs(self._R[:count, :count], along)[0] if count else along
             length, noise = norm(across), _NOISE * norm(shares)
             is_new = length > _DEPENDENT + noise
             full = (normal @ self.point - self._h[row]) / length**2 if is_new else np.inf

@@ -23,6 +23,7 @@ from conewalk.geometry._system import System, one_sided
 __all__ = ["presolve", "typical_sizes"]
 
 _WELL_INSIDE = 0.02
+_FARTHEST = 1e3  # of the constraints' own units: an anchor further off would swamp a tiny variable
 _DEPTHS = (1e-2, 1e-5, 1e-8, 1e-11)  # for an anchor in a thin region, tried in turn
 _SMALL = 100  # beyond this many dimensions a sparse linear programme beats a dense projection
 # A row's room is at most the conflict's rounding over its weight. Below this share of the
@@ -141,12 +142,14 @@ class _Analysis:
             return np.clip(inside, self.lb, self.ub)
         self._choose_equalities()
         faces = self._faces()
-        guess = self._guess_inside(faces, self._onto_hull(self.x))
-        if self._has_room(faces, guess):
+        if self._has_room(faces, guess := self._guess_inside(faces, self._onto_hull(self.x))):
             return guess
         self._take_witness(guess)
         while (anchor := self._find_room()) is None:
             self._settle()
+            faces = self._faces()
+            if self._has_room(faces, guess := self._guess_inside(faces, self.x)):
+                return guess
         return anchor
 
     def _take_witness(self, guess: Array) -> None:
@@ -225,7 +228,7 @@ class _Analysis:
 
     def _guess_inside(self, faces: _Faces, x: Array) -> Array:
         """A point well inside by the region's own `scale`, if a quick solver finds one."""
-        view = self._view(faces, self.sizes)
+        view = self._view(faces, np.minimum(self.sizes, _FARTHEST * self.scale))
         lengths = row_norms(view.rates)
         varying = lengths > 0
         lengths = lengths[varying]
@@ -285,8 +288,6 @@ class _Analysis:
 
     def _deepen(self, faces: _Faces, view: _View, inside: Array) -> Array:
         """A point further in than `inside`, which has only just room."""
-        if self._has_room(faces, guess := self._guess_inside(faces, self.x)):
-            return guess
         slack, least = faces.d - faces.C @ self.x, self._least_room(faces, inside)
         # A bound that stands in for none must not draw the anchor far from the start.
         in_sizes = row_norms((faces.C * self.sizes)[:, self.free])

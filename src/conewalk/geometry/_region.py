@@ -110,6 +110,17 @@ class Region:
             self.ub - np.minimum(_SNAP * np.maximum(units, above / 4), most),
         )
 
+    def round_in(self, x: Array) -> Array | None:
+        """The point beside x that keeps the promise, if only bounds and rounding are in the way.
+
+        Each variable is its own unit here, so a tiny one keeps its digits.
+        """
+        x = np.clip(x, self.lb, self.ub)
+        if not keeps_promise(self.system, x, np.zeros_like(self.roomy), self.scale):
+            return None
+        units = np.where(x != 0, np.minimum(np.abs(x), self.scale), self.scale)
+        return self.admit(x, self.grain(units, x))
+
     def admit(self, x: Array, grain: Grain | None = None) -> Array:
         """A point that keeps the promise: x itself up to rounding, if x is that near."""
         return next(self.admit_rows(x[None], grain))
@@ -187,7 +198,7 @@ class Region:
     def _project(self, x: Array, units: Array) -> Array:
         """The nearest point with twice each margin, and within half of each tolerance."""
         moving = self.free & (units > 0)
-        units, axes = units[moving], np.eye(np.count_nonzero(moving))
+        units, axes = units[moving], np.eye(int(moving.sum()))
         rows = np.concatenate((self._rows[:, moving] * units, axes, -axes))
         for _ in range(_REFINEMENTS):
             slack, margin = self._room(x)

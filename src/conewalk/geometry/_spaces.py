@@ -11,8 +11,10 @@ import numpy as np
 from conewalk._arrays import Array, Indices, norm, row_norms
 from conewalk.geometry._cones import Axes, BoxCone, Cone, sample_rays, tangent_cone
 from conewalk.geometry._linear import solve_qp, split_space
+from conewalk.geometry._nearest import nearest_point
 
 _PARALLEL = 1e-10  # a unit direction that gains on a face more slowly than this runs along it
+_ASTRAY = 1e-12  # DAQP's tolerance: an answer further outside than this has missed a face
 _CACHED_ENTRIES = 4_000_000
 _Value = TypeVar("_Value")
 
@@ -147,7 +149,11 @@ class Polytope(Space):
             return target
         # The projection is no further from `inside` than the target is.
         step = self.minimize_quadratic(np.eye(self.dimension), -gap, slack, norm(gap), norm(gap))
-        return inside + (self.cut(slack, gap) if step is None else step)
+        if step is not None and (self.G @ step - slack).max() <= _ASTRAY * norm(gap):
+            return inside + step
+        # DAQP cannot tell nearly parallel faces apart.
+        back, found, _ = nearest_point(self.G, slack - self.G @ gap)
+        return target + back if found else inside + self.cut(slack, gap)
 
     def _solve(self, H: Array, g: Array, slack: Array, reach: float) -> Array | None:
         near = slack <= reach
