@@ -100,6 +100,13 @@ class TestThinRegions:
         polyhedron = Polyhedron(Bounds(999.5, 1000.5), rows)
         assert polyhedron.project([1000.3, 999.7]) == pytest.approx([1000.3, 999.7], abs=1e-9)
 
+    def test_a_start_far_away_does_not_make_the_region_empty(self):
+        rows = LinearConstraint([[1, 1]], ub=1)
+        result = minimize(
+            squares(0), [1e100] * 2, bounds=Bounds(0, INF), constraints=rows, max_evals=1
+        )
+        assert 0 <= result.x.min() <= result.x.sum() <= 1
+
     def test_a_computed_zero_does_not_take_a_dimension(self):
         rows = LinearConstraint([[1, np.cos(np.pi / 2)], [-1, np.sin(np.pi)]], ub=[1, -1])
         assert Polyhedron(Bounds(-2, 2), rows).project([0.5, 0.5]) == pytest.approx([1, 0.5])
@@ -131,6 +138,10 @@ class TestUnits:
     def test_a_conflict_among_tiny_variables_is_not_taken_for_rounding(self):
         with pytest.raises(InfeasibleError):
             Polyhedron(Bounds([1e-19, 1e-19], INF), LinearConstraint([[1, 1]], ub=1e-19))
+
+    def test_a_variable_fixed_at_zero_does_not_hide_the_room_of_tiny_ones(self):
+        rows = LinearConstraint([[1, 1, 1]], ub=1e-19)
+        assert Polyhedron([(0, None), (0, None), (0, 0)], rows).dimension == 2
 
     def test_huge_bounds_do_not_make_equalities_look_alike(self):
         rows = LinearConstraint([[1, 1, 1], [1, 1, 0]], [1, 0.5], [1, 0.5])

@@ -18,6 +18,7 @@ _SHOWN = 20
 # How much of its rounding each row is eased by, pass after pass. A small share gives a cleaner
 # point where it is enough, and each pass removes the error of the move before it.
 _EASING = (0.02, 0.02, 0.5, 0.5, 0.9, 0.9)
+_CLOSING_IN = 1e-3  # a pass that shrinks the rounding this much began far away, and does not count
 
 
 class InfeasibleError(ValueError):
@@ -57,8 +58,8 @@ def feasible_point(system: System, x: Array, balance: Balance) -> Array:
     free = system.lb < system.ub
     axes = np.eye(system.n)[free][:, free]
     x = np.clip(x, system.lb, system.ub)
-    blame = np.zeros(d.size)
-    for easing in _EASING:
+    blame, passes = np.zeros(d.size), 0
+    while passes < len(_EASING):
         scale = balance.at(x)
         slack, allowed = d - C @ x, rounding(C, d, x, scale)
         if np.all(slack >= -allowed):
@@ -69,15 +70,17 @@ def feasible_point(system: System, x: Array, balance: Balance) -> Array:
             raise _conflict(system, C[[row]], source[[row]], np.ones(1))
         to_bounds = (np.array([system.ub - x, x - system.lb]) / scale)[:, free].ravel()
         move, found, weights = nearest_point(
-            np.concatenate((G, axes, -axes)), np.r_[slack + easing * allowed, to_bounds]
+            np.concatenate((G, axes, -axes)), np.r_[slack + _EASING[passes] * allowed, to_bounds]
         )
         x = x.copy()
         x[free] += scale[free] * move
         x = np.clip(x, system.lb, system.ub)
         if not found or not blame.any():
             blame = weights[: d.size] / np.where(lengths > 0, lengths, 1.0)
+        after = rounding(C, d, x, scale)
+        passes += not after.max() < _CLOSING_IN * allowed.max()
         # A conflict beyond rounding at both ends of the move will not go away in another pass.
-        allowed = np.maximum(allowed, rounding(C, d, x, scale))
+        allowed = np.maximum(allowed, after)
         if not found and blame @ (slack + allowed) + _dot(weights[d.size :], to_bounds) < 0:
             break
     if np.all(C @ x - d <= rounding(C, d, x, balance.at(x))):

@@ -9,6 +9,7 @@ import numpy as np
 
 from conewalk._arrays import EPS, Array, Mask, row_norms
 from conewalk.geometry._nearest import nearest_point
+from conewalk.geometry._scaling import TINY
 from conewalk.geometry._system import System
 
 PROMISED = 1e-12
@@ -20,7 +21,6 @@ _SNAP = 16 * EPS  # a variable this close to a bound, in its own unit, is put on
 _INWARD = 256 * EPS
 _UNNOTICED = 1e-11  # a move below this share of a variable's unit spoils no finite difference
 _LEAST_UNIT = 0.01  # of a variable's size, so that a move of some hundred ulps is unnoticed
-_TINY = 1e-150  # the unit of a variable that cannot move from zero
 _REFINEMENTS = 3  # the margins depend on the point, so a projection may need repeating
 
 
@@ -144,7 +144,7 @@ class Region:
 
     def _mend(self, x: Array, at_bound: Mask, grain: Grain) -> Array:
         """The first repair that moves x unnoticeably, or else the one that moves it least."""
-        sizes = grain.units + _LEAST_UNIT * np.abs(x) + _TINY
+        sizes = grain.units + _LEAST_UNIT * np.abs(x) + TINY
         best, least = x, np.inf
         for repaired in self._repairs(x, at_bound, grain, sizes):
             distance = float(np.max(np.abs(repaired - x) / sizes))
@@ -157,8 +157,8 @@ class Region:
     def _repairs(self, x: Array, at_bound: Mask, grain: Grain, sizes: Array) -> Iterator[Array]:
         """Points near x that may be safe, cheapest first. The first two keep bounds active."""
         # A point on a face lacks only its margin, and in a roomy region this gives it.
-        inward = np.minimum(np.maximum(self.anchor - x, -sizes), sizes)
-        yield x + _INWARD * inward * ~at_bound
+        most = _UNNOTICED / 2 * sizes
+        yield x + np.minimum(np.maximum(_INWARD * (self.anchor - x), -most), most) * ~at_bound
         yield self._nudge(x, grain.units * ~at_bound)
         yield self._project(x, grain.units)
         # In units far from the rows' own, distinct rows can look parallel. The way back to a

@@ -14,6 +14,8 @@ from conewalk.geometry._system import System, one_sided
 
 _RESOLVED = 1e-10  # room below this share of a row's terms has too few digits to give a size
 _PROPAGATIONS = 8  # a bound passes through one row each time; widths need no more than a factor
+_NARROWED = 0.5**0.5  # worth another round; irrational, or rounding would decide for round data
+TINY = 1e-150  # the unit of a variable that cannot move from zero; its square is still positive
 _OUTLIER = np.log(1e3)  # a coefficient this far below its row's largest counts half in the fit
 _REFITS = 4
 _WIDEST_RATIO = np.log(1e60)  # chains of rows multiply their ratios, and squares must not overflow
@@ -40,7 +42,7 @@ def variable_widths(system: System) -> Array:
         apart = upper - lower > _RESOLVED * sizes
         lower, upper = np.where(apart, lower, lb), np.where(apart, upper, ub)
         closed = (np.isinf(lb) & np.isfinite(lower)) | (np.isinf(ub) & np.isfinite(upper))
-        narrowed = upper - lower < 0.6 * (ub - lb)  # not a half, which rounding would decide
+        narrowed = upper - lower < _NARROWED * (ub - lb)
         lb, ub = lower, upper
         if not np.any(closed | narrowed):
             break
@@ -127,7 +129,7 @@ class Balance:
         system, linked = self._system, self._groups >= 0
         gaps = np.abs([x - system.lb, system.ub - x, x])
         farthest = np.max(gaps, axis=0, where=np.isfinite(gaps), initial=0.0)
-        scale = np.where(farthest > 0, farthest, 1.0)
+        scale = np.where(farthest > 0, farthest, np.where(self.widths > 0, 1.0, TINY))
         if linked.any():
             groups, ratios = self._groups[linked], self._ratios[linked]
             extents = np.zeros(groups.max() + 1)
