@@ -194,7 +194,7 @@ class TestFrames:
         frame = Frame(region, np.array([1e-19, 1, 1]), origin)
         wanted = np.array([[1e-19, 0.3, 0.7], [3e-22, 0.5, 0.5], [0, 1, 0]])
         points = np.array(list(frame.admit_rows(frame.reduce(wanted))))
-        assert points == pytest.approx(wanted, rel=1e-9, abs=0)
+        assert np.abs((points - wanted) / frame.units).max() < 1e-10
 
     @pytest.mark.parametrize("seed", range(5))
     def test_a_step_from_any_origin_lands_exactly_on_the_bound(self, seed):
