@@ -7,13 +7,14 @@ from pathlib import Path
 
 from benchmarks.ablation import ablation
 from benchmarks.batches import batches
-from benchmarks.claims import claims
+from benchmarks.claims import boundary, claims
 from benchmarks.compare import compare, nomad, real, unseen
 from benchmarks.cost import overhead, resuming, sizes
 from benchmarks.multimodal import multimodal
 from benchmarks.runner import Bench
+from benchmarks.terrain import terrain
 
-_COUNTING = (compare, real, unseen, nomad, claims, multimodal, ablation, batches)
+_COUNTING = (compare, real, terrain, unseen, nomad, claims, boundary, multimodal, ablation, batches)
 STUDIES = {study.__name__: study for study in (*_COUNTING, overhead, sizes, resuming)}
 
 

@@ -8,12 +8,18 @@ import numpy as np
 from scipy.optimize import LinearConstraint
 
 import conewalk
+from benchmarks.compare import TOLERANCES
 from benchmarks.profiles import Comparison, draw_profiles, table
 from benchmarks.runner import Bench, Job, Record
 
 DSPFD = ("dspfd-0", "dspfd-1", "dspfd-2")
 POLLING = tuple(f"lambda-pss[polling='{kind}']" for kind in ("full", "tangent-normal", "tangent"))
 HALVES = ("full-low", "full-eval", "dspfd-2[forcing=1e-5,max_forcing=1e-5]")
+BOUNDARIES = {  # the solver that rejects infeasible steps, and the one that cuts them
+    "gss": ("gss[boundary='reject']", "gss"),
+    "dspfd-0": ("dspfd-0", "dspfd-0[boundary='cut']"),
+    "dspfd-2": ("dspfd-2", "dspfd-2[boundary='cut']"),
+}
 GROUPS: dict[str, Callable[[Record], bool]] = {
     "all": lambda r: True,
     "bounds alone": lambda r: not r["equalities"] and not r["inequalities"],
@@ -57,6 +63,20 @@ def claims(bench: Bench) -> Iterator[str]:
             [s, f"{share.mean():.1f}", f"{np.median(share):.1f}", f"{100 * np.mean(share < 2):.0f}"]
             for s, share in shares.items()
         ],
+    )
+
+    yield from boundary(bench)
+
+
+def boundary(bench: Bench) -> Iterator[str]:
+    """How much of the gap between gss and dspfd comes from cutting steps at the boundary."""
+    instances, taus = bench.instances("smooth")[::3], TOLERANCES["smooth"]
+    jobs = [Job(s, i) for pair in BOUNDARIES.values() for s in pair for i in instances]
+    runs = Comparison(bench.results(jobs))
+    yield f"Infeasible steps: the score on {len(runs.best)} smooth instances, with one seed"
+    yield table(
+        ["method", "rejected", "cut"],
+        [[name, *(f"{runs.score(s, taus):.1f}" for s in two)] for name, two in BOUNDARIES.items()],
     )
 
 

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 from conewalk._methods.direct_search import StepOptions, direct_search
 from conewalk._methods.options import require
 from conewalk._protocol import Run, Steps
 from conewalk._status import Status
 from conewalk._steps.directions import least_probability, random_generators, random_in_cone
-from conewalk._steps.poll import DirectionRule, Poll, reject
+from conewalk._steps.poll import DirectionRule, Poll, cut, reject
 
 
 @dataclass(frozen=True)
 class DspfdOptions(StepOptions):
     max_radius: float = 1e-3  # §8
+    boundary: Literal["reject", "cut"] = "reject"  # Algorithm 2.1 takes whole steps only
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -24,7 +26,7 @@ class DspfdOptions(StepOptions):
         return 1e-6 * self.first_step(run) if run.tol is None else run.tol  # §8.1
 
     def poll(self, directions: DirectionRule) -> Poll:
-        return Poll(directions, reject, self.max_radius)
+        return Poll(directions, cut if self.boundary == "cut" else reject, self.max_radius)
 
 
 def dspfd_0(run: Run, options: DspfdOptions) -> Steps[Status]:
