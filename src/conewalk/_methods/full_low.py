@@ -23,7 +23,7 @@ _SMALLEST_DIFFERENCE = 1e4 * EPS
 @dataclass(frozen=True)
 class FullEvalOptions:
     difference_step: float = DIFFERENCE_STEP  # h
-    armijo: float = 1e-4  # c
+    armijo: float = 1e-4  # c; the paper gives no value, and this is the usual one
     backtracking: float = 0.5  # τ
     min_curvature: float = 1e-10  # ε_c
     criticality: float | None = None  # u'_g; None leaves out Algorithm 4

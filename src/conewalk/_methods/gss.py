@@ -19,11 +19,11 @@ from conewalk._steps.directions import generating_set
 
 @dataclass(frozen=True)
 class GssOptions(StepOptions):
-    forcing: float = 1e-2  # the choice in §3.2.1
+    forcing: float = 1e-2  # the example in §3.2.1
     decrease: Literal["sufficient", "lattice"] = "sufficient"  # Condition 4 or 5
     boundary: Literal["cut", "reject"] = "cut"  # (3.3) or (3.2)
     cones: Literal["one", "all"] = "one"  # Condition 7 or 1
-    max_radius: float = 1e-2  # ε*
+    max_radius: float = 1e-2  # ε*; the paper gives no value
     directions: Any = None  # H_k, as rows
     complete: bool = False
 

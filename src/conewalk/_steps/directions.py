@@ -63,6 +63,7 @@ def random_in_cone(contraction: float, expansion: float) -> DirectionRule:
     share, count = least_probability(contraction, expansion), subspace_count(contraction, expansion)
 
     def rule(run: Run, slack: Array, step: float, cone: Cone | BoxCone) -> Iterator[Directions]:
+        # Pairs round an odd r_s up.
         drawn = random_in_subspace(cone, (max(count, run.batch) + 1) // 2, run.rng)
         yield np.concatenate((drawn, -drawn))
         yield random_subset(cone.rays, share, run)
