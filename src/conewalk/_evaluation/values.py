@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 
@@ -16,22 +16,40 @@ _LONGEST_NOTE = 3000
 
 
 def as_value(returned: Any, source: str = "fun must return") -> float:
-    """One real number, in any wrapping: a Python or NumPy scalar, or an array of size one."""
-    if isinstance(returned, float | Real | Decimal):
-        return float(returned)
-    if np.ma.is_masked(returned) and np.size(returned) == 1:
-        return np.nan
-    try:
-        array = np.asarray(returned)
-    except ValueError:  # ragged, such as a value with its gradient
-        array = np.empty(2)
-    if array.size != 1 or array.dtype.kind not in "fiub":
+    """One real number, in any wrapping: a scalar, an array of size one, or what `float` takes."""
+    value = _real(returned)
+    if value is None:
         shown = repr(returned)
         raise ValueError(
             f"{source} one real number (NaN for a failed evaluation), not "
             f"{shown[:80]}{'...' * (len(shown) > 80)}"
         )
-    return float(array.item())
+    return value
+
+
+def _real(returned: Any) -> float | None:
+    if isinstance(returned, float | Real | Decimal):
+        return float(returned)
+    if np.ma.is_masked(returned) and np.size(returned) == 1:
+        return np.nan
+    if isinstance(returned, list | tuple):
+        return _real(returned[0]) if len(returned) == 1 else None
+    try:
+        array = np.asarray(returned)
+    except (TypeError, ValueError, RuntimeError):  # a tensor that is on a GPU, or records gradients
+        return _by_own_conversion(returned)
+    if array.size != 1 or array.dtype.kind not in "fiubO":
+        return None
+    item = array.item()
+    return _by_own_conversion(item) if item is returned else _real(item)
+
+
+def _by_own_conversion(returned: Any) -> float | None:
+    """`float` alone would also read text."""
+    try:
+        return float(returned) if isinstance(returned, SupportsFloat) else None
+    except (TypeError, ValueError, RuntimeError):  # a symbol, or a tensor of several values
+        return None
 
 
 def as_values(returned: Any, count: int, name: str) -> list[float]:
