@@ -310,7 +310,7 @@ def test_degenerate_apex(method):
         ({"bounds": [(0, 1), (np.nan, 1)]}, r"bounds.lb\[1\] is NaN"),
         ({"bounds": [(0, 1), (2, 1)]}, r"bounds.lb\[1\] = 2 is above"),
         ({"bounds": [(0, 1)] * 3}, "bounds has 3 pairs"),
-        ({"bounds": (0, 1)}, r"bounds\[0\] must be a \(min, max\) pair"),
+        ({"bounds": (0, 1, 2)}, r"bounds\[0\] must be a \(min, max\) pair"),
         ({"bounds": Bounds([0, 0, 0], 1)}, "bounds.lb has 3 entries"),
         ({"constraints": LinearConstraint([[1, np.nan]], 0)}, r"constraints\[0\].A\[0, 1\] is NaN"),
         ({"constraints": LinearConstraint([[1, 1, 1]], 0)}, r"constraints\[0\].A has 3 columns"),

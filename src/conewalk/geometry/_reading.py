@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -89,7 +91,7 @@ def _dimension(bounds: Any, constraints: list[Any]) -> int:
             return int(constraint.A.shape[1])
     if isinstance(bounds, Bounds):
         return int(max(np.size(bounds.lb), np.size(bounds.ub)))
-    if hasattr(bounds, "__len__") and len(bounds):
+    if hasattr(bounds, "__len__") and len(bounds) and not _is_bare_pair(bounds):
         return len(bounds)
     raise ValueError("x0 is None, and no bounds or LinearConstraint give the number of variables")
 
@@ -99,16 +101,47 @@ def _read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
         return np.full(n, -np.inf), np.full(n, np.inf)
     if isinstance(bounds, Bounds):
         return _read_limits(bounds.lb, bounds.ub, n, "bounds")
-    try:
-        pairs = list(bounds.to_numpy() if hasattr(bounds, "to_numpy") else bounds)
-    except TypeError:
-        raise ValueError("bounds must be a scipy.optimize.Bounds or (min, max) pairs") from None
+    pairs = _entries(bounds)
+    if _is_bare_pair(pairs) and not isinstance(bounds, Mapping | Set):  # keys are no limits
+        pairs = [pairs]
     for index, pair in enumerate(pairs):
         if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
             raise ValueError(f"bounds[{index}] must be a (min, max) pair, not {pair!r}")
-    if len(pairs) != n:
+    if len(pairs) not in (1, n):
         raise ValueError(f"bounds has {len(pairs)} pairs, but there are {n} variables")
-    return _read_limits([low for low, _ in pairs], [high for _, high in pairs], n, "bounds")
+    lb, ub = _read_limits([low for low, _ in pairs], [high for _, high in pairs], n, "bounds")
+    if isinstance(bounds, tuple) and len(pairs) == 2:
+        _warn_if_sides(pairs, lb, ub)
+    return lb, ub
+
+
+def _entries(bounds: Any) -> list[Any]:
+    try:
+        return list(bounds.to_numpy() if hasattr(bounds, "to_numpy") else bounds)
+    except TypeError:
+        raise ValueError("bounds must be a scipy.optimize.Bounds or (min, max) pairs") from None
+
+
+def _is_bare_pair(bounds: Any) -> bool:
+    """Whether it is (min, max) itself. Both must be scalars, so two pairs are never taken so."""
+    entries = _entries(bounds)
+    return len(entries) == 2 and all(
+        entry is None or isinstance(entry, Number) or getattr(entry, "ndim", None) == 0
+        for entry in entries
+    )
+
+
+def _warn_if_sides(pairs: list[Any], lb: Array, ub: Array) -> None:
+    """With two variables, the (lower, upper) of `curve_fit` has the shape of two pairs."""
+    could_be_sides = lb[0] < lb[1] and ub[0] < ub[1]
+    is_usual = all(isinstance(pair, tuple) for pair in pairs) and np.any(lb < ub)
+    if could_be_sides and not is_usual:
+        warnings.warn(
+            f"bounds is read as one pair for each variable: {lb[0]:g} <= x[0] <= {ub[0]:g} and "
+            f"{lb[1]:g} <= x[1] <= {ub[1]:g}. If you meant (lower, upper), give "
+            "Bounds(lower, upper); if not, give the pairs in a list.",
+            stacklevel=2,
+        )
 
 
 def _read_limits(lower: Any, upper: Any, size: int, name: str) -> tuple[Array, Array]:
