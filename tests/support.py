@@ -92,7 +92,11 @@ def random_polyhedron(kind, seed):
 def make_run(bounds, rows, x, batch=1):
     """What a step is given, for testing one without the driver."""
     frame = Frame(presolve(read_system(bounds, rows, x), x))
-    return Run(frame, frame.reduce(x), np.random.default_rng(0), batch, None)
+    return Run(frame, frame.reduce(x), np.random.default_rng(0), batch, None, x)
+
+
+def free_run(n):
+    return make_run(Bounds(np.full(n, -np.inf), np.inf), (), np.zeros(n))
 
 
 def serve(step, fun):

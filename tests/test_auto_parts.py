@@ -1,19 +1,23 @@
-"""The model, the trust-region step, geometry repair, kinks, and the choice of step."""
+"""The model, the trust-region step, geometry steps, walls, kinks, units and the choice of step."""
 
 import numpy as np
 import pytest
-from scipy.optimize import Bounds, minimize
-from support import make_run, serve, squares
+from scipy.optimize import Bounds, LinearConstraint, minimize
+from support import free_run, make_run, serve, squares
 
-from conewalk._methods.auto import choice
+import conewalk
+from conewalk._methods.auto import search
+from conewalk._methods.auto.survey import survey
+from conewalk._methods.auto.units import first_guess
 from conewalk._protocol import Trial
 from conewalk._steps.hinges import Hinges
 from conewalk._steps.kink_search import kink_search
-from conewalk._steps.model import Metric, Model, Samples
-from conewalk._steps.probes import looks_kinked
+from conewalk._steps.metric import Metric
+from conewalk._steps.model import Interpolation
+from conewalk._steps.probes import Flaw, flaw
 from conewalk._steps.repair import candidates, most_informative
 from conewalk._steps.trust_region import trust_region_step
-from conewalk._steps.walls import wall
+from conewalk._steps.walls import Walls, separate, step_within
 from conewalk.geometry._spaces import Polytope
 
 G, H = np.array([1.0, -2, 0.5]), np.array([[2.0, 1, 0], [1, -1, 0.5], [0, 0.5, 3]])
@@ -23,19 +27,18 @@ def quadratic(z):
     return G @ z + z @ H @ z / 2
 
 
+def design(points, noise=0.0):
+    points = np.array([np.zeros(3), *points])
+    return Interpolation(points, np.zeros(3), 1.0, Metric(3), np.eye(3), 500, noise)
+
+
 def fitted(points, fun=quadratic, old=0 * H, noise=0.0):
-    samples = Samples(3, 500)
-    for z in [np.zeros(3), *points]:
-        samples.add(Trial(z, fun(z)))
-    return Model(samples, Trial(np.zeros(3), 0.0), 1.0, Metric(3), old, np.eye(3), 500, noise)
+    values = np.array([fun(z) for z in [np.zeros(3), *points]])
+    return design(points, noise).fit(values, 0.0, old, noise)
 
 
 def cloud(count):
     return np.random.default_rng(0).uniform(-0.5, 0.5, (count, 3))
-
-
-def free_run(n):
-    return make_run(Bounds(np.full(n, -np.inf), np.inf), (), np.zeros(n))
 
 
 class TestModel:
@@ -54,16 +57,22 @@ class TestModel:
         assert fitted(cloud(5), old=H).hessian == pytest.approx(H, abs=1e-6)
         assert fitted(cloud(5), old=1e6 * H).hessian == pytest.approx(H, abs=1e-4)
 
+    def test_one_factorisation_serves_several_outputs(self):
+        shared = design(cloud(25))
+        for sign in (1, -2):
+            model = shared.fit(np.array([sign * quadratic(u) for u in shared.offsets]), 0.0, 0 * H)
+            assert model.hessian == pytest.approx(sign * H, abs=2e-3)
+
     def test_noise_is_averaged_out(self):
         rng = np.random.default_rng(1)
         model = fitted(
             cloud(300), lambda z: quadratic(z) + 0.05 * rng.standard_normal(), noise=0.05
         )
-        assert np.std(model.smoothed - [quadratic(z) for z in model.points]) < 0.015
+        assert np.std(model.smoothed[1:] - [quadratic(z) for z in cloud(300)]) < 0.015
 
     def test_it_is_sure_only_where_it_has_looked(self):
         flat = cloud(12) * [1, 1, 1e-2]
-        variances, _ = fitted(flat).variances(np.array([flat[0], [0, 0, 0.5]]))
+        variances, _ = design(flat).variances(np.array([flat[0], [0, 0, 0.5]]))
         assert variances[0] < 1e-8 < 0.1 < variances[1]
 
     def test_the_metric_stretches_along_a_valley(self):
@@ -120,11 +129,27 @@ class TestRepair:
         assert most_informative(covariance, taken=0, count=2) == [0, 2]
         assert most_informative(covariance, taken=1, count=1) == [2]
 
+
+class TestWalls:
     def test_a_wall_lies_midway_unless_failures_are_scattered(self):
-        good = np.array([[0.0, 0], [0, 1], [0, -1]])
-        found = wall(good, np.array([[1.0, 0.5], [1, -0.5]]))
-        assert np.r_[found.G[0], found.h] == pytest.approx([1, 0, 0.5])
-        assert wall(good, np.array([[1.0, 0], [-1, 0]])) is None
+        good = np.array([[0.0, 0], [0, 3], [0, -3]])
+        wall = separate(good, np.array([[1.0, 0.5], [1, -0.5]]))
+        assert np.r_[wall.normal, wall.bend, wall.level] == pytest.approx([2, 0, 0, 1])
+        assert separate(good, np.array([[0.0, 1]])) is None
+
+    def test_a_corner_gets_a_wall_for_each_side(self):
+        good = np.array([[0.0, 0], [-3, 0], [0, -3]])
+        failed = np.array([[0.2, -1], [0.2, -2], [-1, 0.2], [-2, 0.2]])
+        normals = [wall.normal for wall in Walls(failed).fit(good, lambda z: z)]
+        assert normals / np.linalg.norm(normals, axis=1) == pytest.approx(np.eye(2), abs=0.05)
+
+    def test_a_step_bends_with_a_round_edge(self):
+        angles = np.linspace(-1.5, 1.5, 9)
+        circle = np.c_[np.cos(angles), np.sin(angles)]
+        walls = [separate(2 * circle - [2, 0], 2.05 * circle - [2, 0])]
+        no_faces = Polytope(np.zeros((0, 2)), np.zeros(0))
+        step = step_within(np.array([-1.0, -1]), np.zeros((2, 2)), no_faces, walls)
+        assert step == pytest.approx([-0.25, 15**0.5 / 4], abs=0.03)  # where the circles cross
 
 
 class TestKinks:
@@ -150,42 +175,62 @@ class TestKinks:
         assert hinges.direction(free_run(2).space, np.eye(2)) == pytest.approx([0.2, 1])
 
     @pytest.mark.parametrize(
-        ("fun", "kinked"), [(lambda a: abs(a - 0.3), True), (abs, True), (np.exp, False)]
-    )
-    def test_the_probe_tells_kinks_from_bends(self, fun, kinked):
-        ends = Trial(np.zeros(1), fun(0)), Trial(np.ones(1), fun(1))
-        assert (
-            serve(looks_kinked(free_run(1).space, *ends, error=0.5), lambda z: fun(z[0]))[0]
-            is kinked
-        )
-
-
-class TestChoice:
-    @pytest.mark.parametrize(
-        ("n", "fun", "first_phases"),
+        ("fun", "jump"),
         [
-            (3, squares(0.3), ["ModelPhase", "GradientPhase", "Walk"]),
-            (
-                3,
-                lambda z: squares(0.3)(z) + 1e-3 * np.sin(1e13 * z.sum()),
-                ["ModelPhase", "NoisyPhase"],
-            ),
-            (101, squares(0.3), ["GradientPhase", "Walk"]),
+            (lambda a: abs(a - 0.3), Flaw()),
+            (abs, Flaw()),
+            (np.exp, None),
+            (lambda a: 5.0 * (a > 0.4), Flaw(5)),
         ],
     )
-    def test_phases(self, monkeypatch, n, fun, first_phases):
-        started = []
-        for name in ("ModelPhase", "GradientPhase", "NoisyPhase", "Walk"):
+    def test_the_probe_tells_jumps_and_kinks_from_bends(self, fun, jump):
+        ends = Trial(np.zeros(1), fun(0)), Trial(np.ones(1), fun(1))
+        assert serve(flaw(free_run(1).space, *ends, error=0.5), lambda z: fun(z[0]))[0] == jump
 
-            def logged(*args, name=name, phase=getattr(choice, name), **keywords):  # noqa: B008
-                started.append(name)
-                return phase(*args, **keywords)
 
-            monkeypatch.setattr(choice, name, logged)
-        run = free_run(n)
-        search = choice.LocalSearch(
-            run, Trial(run.start, fun(run.start)), 1.0, None, lambda *_: None
-        )
-        best, _ = serve(search.converge(), fun)
-        assert started == first_phases
-        assert best.z == pytest.approx(np.full(n, 0.3), abs=0.05)
+class TestUnits:
+    @staticmethod
+    def surveyed(fun, n):
+        steps = survey(free_run(n), Trial(np.zeros(n), fun(np.zeros(n))), 1.0, 0.0, roam=True)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return serve(steps, fun)[0]
+
+    def test_good_units_cost_one_step_each_and_stay(self):
+        found = self.surveyed(squares([2, 3, -1, 4]), 4)
+        assert (len(found.trials), found.factors.tolist()) == (4, [1, 1, 1, 1])
+
+    def test_the_response_shows_wrong_ones(self):
+        units = np.array([1, 1e-6, 1, 1e6, 1])
+        found = self.surveyed(lambda z: squares(-1)(z / units), 5)
+        assert np.log10(found.factors / units) == pytest.approx(0, abs=1)
+
+    def test_an_edge_of_failures_is_no_unit(self):
+        found = self.surveyed(lambda z: np.inf if abs(z[1]) > 0.02 else squares(-1)(z), 3)
+        assert found.factors.tolist() == [1, 1, 1]
+
+    def test_rows_tell_the_units_of_variables_that_start_at_zero(self):
+        units, x = np.array([1e-5, 1e4, 1e-2]), np.array([0, 2e4, 0])
+        rows = LinearConstraint(np.array([[1, 2, -1], [-2, 1, 1]]) / units, ub=9)
+        guess = first_guess(make_run(Bounds(-np.inf, np.inf), rows, x).frame.region, x)
+        assert np.log10(guess / units) == pytest.approx(0, abs=0.6)
+
+
+def hashed_noise(x):
+    return 1e-3 * np.random.default_rng(x.view(np.uint64)).standard_normal()
+
+
+@pytest.mark.parametrize(
+    ("n", "fun", "expected"),
+    [
+        (3, squares(0.3), "SURVEY MODELS GRADIENTS CHECK"),
+        (3, lambda x: squares(0.3)(x) + hashed_noise(x), "SURVEY MODELS REGRESSION"),
+        (3, lambda x: np.nan if x.sum() > 0.89 else squares(0.33)(x), "SURVEY MODELS EDGE"),
+        (101, squares(0.3), "SURVEY GRADIENTS CHECK"),
+    ],
+)
+def test_the_choice_of_step(monkeypatch, n, fun, expected):
+    taken, choose = [], search.choose
+    monkeypatch.setattr(search, "choose", lambda *why: taken.append(why[0].name) or choose(*why))
+    result = conewalk.minimize(fun, np.zeros(n), options={"restarts": 0})
+    assert " ".join(taken).startswith(expected)
+    assert result.x == pytest.approx(np.full(n, 0.3), abs=0.05)

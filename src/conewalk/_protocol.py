@@ -14,12 +14,24 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from conewalk._arrays import Array
+from conewalk._status import Limit
 from conewalk.geometry._frame import Frame
 from conewalk.geometry._spaces import Space
+
+# Standard deviations by which noise may put a value below the truth. One draw in 30,000 passes
+# four; the rest allows for a deviation that is itself estimated from a few repeats.
+LUCK = 6.0
 
 
 class Trial(NamedTuple):
     z: Array
+    f: float
+
+
+class Point(NamedTuple):
+    """A trial in the user's variables, which outlasts a change of frame."""
+
+    x: Array
     f: float
 
 
@@ -44,15 +56,32 @@ class Iteration(NamedTuple):
     step_size: float
 
 
-class Rescale(NamedTuple):
-    """Asks the driver to begin the method again at z, with the variables in these units."""
+class Reframe(NamedTuple):
+    """From now on points are in this frame, whose origin is a point that keeps the promise."""
 
-    units: Array
-    z: Array
+    frame: Frame
+
+
+class Refute(NamedTuple):
+    """Near repeats have contradicted this value, so no point that has it may be the answer."""
+
+    value: float
+
+
+class Finding(NamedTuple):
+    """A method's candidate for the answer, with its evidence. The driver has the last word."""
+
+    point: Point  # with the value that was observed there
+    fun: float  # the same value, or under noise an estimate of the true one
+    limit: Limit | None = None  # what the check at the point ran into; None: it had no check
+    step: float = 0.0  # the check's
+    error: float = 0.0  # of the values there: a standard deviation, or the spacing of rounded ones
+    noise: float = 0.0  # the part of it that is random, if near repeats have shown any
+    negligible: float = 0.0  # a gain that the check did not count
 
 
 _Returned = TypeVar("_Returned")
-Steps: TypeAlias = Generator["Offer | Iteration | Rescale", Outcome, _Returned]
+Steps: TypeAlias = Generator["Offer | Iteration | Reframe | Refute", Outcome, _Returned]
 
 
 @dataclass
@@ -62,13 +91,11 @@ class Report:
     nfev: int = 0  # kept up by the driver, for a method that rations its effort
     npoll: int = 0
     ndegenerate: int = 0  # polls whose nearby normals were dependent
-    minima: list[Trial] = field(default_factory=list)  # converged to, best first
-    step_size: float = 0.0  # the last one at the best of them
-    noise: float = 0.0
-    estimate: Trial | None = None  # under noise: the best point, and its smoothed value
+    minima: list[Finding] = field(default_factory=list)  # checked, and distinct; best first
+    estimate: Finding | None = None  # under noise: where the present search stands
 
 
-@dataclass(frozen=True)
+@dataclass
 class Run:
     """All that a method is told. It omits the budget, so a longer run retraces a shorter one."""
 
@@ -77,8 +104,8 @@ class Run:
     rng: np.random.Generator
     batch: int  # how many points the driver evaluates at once
     tol: float | None
-    known: Sequence[Trial] = ()  # evaluations from before the run, best last
-    rescaled: bool = False  # whether the method has asked for these units
+    x0: Array  # the start in the user's variables, to the last bit
+    known: Sequence[Point] = ()  # evaluations from before the run, best last
     report: Report = field(default_factory=Report)
 
     @property
@@ -88,3 +115,10 @@ class Run:
 
 def evaluate(z: Array) -> Steps[Trial]:
     return Trial(z, (yield Offer([z[None]])).values[0])
+
+
+def enter(run: Run, frame: Frame) -> Steps[None]:
+    """Work in this frame, from its origin. Trials from another frame mean nothing in it."""
+    if frame is not run.frame:
+        run.frame, run.start = frame, np.zeros(frame.space.dimension)
+        yield Reframe(frame)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from enum import IntEnum
+from enum import Enum, IntEnum
 
 
 class Status(IntEnum):
@@ -41,5 +41,48 @@ MESSAGES = {
 MOVED = "x0 was infeasible, so it was moved to the nearest feasible point."
 NOISY = (
     "The values are noisy (standard deviation about {:.2g}), so x is the point that looks best "
-    "after smoothing, and fun estimates its true value."
+    "given all the values near it, and fun estimates its true value."
 )
+REFUTED = "The value {:.6g} was set aside, because repeats at almost the same point contradict it."
+
+
+class Limit(Enum):
+    """What kept the check of an answer from looking closer, and what to tell the user."""
+
+    STEP = MESSAGES[Status.CONVERGED]
+    NOISE = (
+        "Converged as far as the noise allows: no step gains more than it hides. "
+        "For a closer answer, average several runs in each evaluation."
+    )
+    PRECISION = (
+        "Converged as far as the precision of the values allows: near x they are rounded to "
+        "multiples of {error:.2g}. For a closer answer, return or print more digits."
+    )
+    ROUGHNESS = (
+        "Converged as far as the precision of the objective allows: near x it moves in steps or "
+        "ripples of about {error:.2g}. For a closer answer, pass it more digits of x, or tighten "
+        "its own tolerances."
+    )
+    FLAT = (
+        "Converged on a plateau: no step from x is better, but in some directions the values are "
+        "equal, so other points are as good. Check that every variable has an effect there."
+    )
+    PLATEAU = (
+        "Stopped on a plateau: all values around x are equal, at every step size, so nothing "
+        "shows that it is a minimum. Start where the objective varies, or return more digits."
+    )
+    JUMP = (
+        "Stopped at an edge: the values jump just beyond x, so nothing shows that it is a "
+        "minimum. If that is a penalty, give the limit as a constraint; or go on along the edge "
+        "with options={{'restarts': True}}."
+    )
+    FAILURES = (
+        "Stopped at an edge of failures: the evaluations just beyond x fail, so nothing shows "
+        "that it is a minimum. Give that limit as a constraint, or go on along the edge with "
+        "options={{'restarts': True}}."
+    )
+
+    @property
+    def is_proof(self) -> bool:
+        """Equal values, or failed ones, prove nothing."""
+        return self not in (Limit.PLATEAU, Limit.JUMP, Limit.FAILURES)

@@ -11,14 +11,26 @@ from typing import Any
 import numpy as np
 
 from conewalk._arrays import Array
+from conewalk._core.answer import decide
 from conewalk._core.gate import Gate, fingerprint
 from conewalk._core.result import Evaluation, Result
 from conewalk._core.settings import Settings
-from conewalk._protocol import Iteration, Offer, Outcome, Rescale, Run, Steps, Trial, evaluate
-from conewalk._status import MESSAGES, MOVED, NOISY, SUCCESSES, Status
+from conewalk._protocol import (
+    Iteration,
+    Offer,
+    Outcome,
+    Point,
+    Reframe,
+    Refute,
+    Run,
+    Steps,
+    Trial,
+    evaluate,
+)
+from conewalk._status import MOVED, SUCCESSES, Status
 from conewalk.geometry._center import central_point
 from conewalk.geometry._frame import Frame
-from conewalk.geometry._presolve import presolve, typical_sizes
+from conewalk.geometry._presolve import presolve
 from conewalk.geometry._system import System
 
 _DEFAULT_BUDGET = 1000  # evaluations for each variable, and one more
@@ -98,47 +110,31 @@ class Driver:
         gate, report = self.gate, self._run.report
         pending = [Evaluation(x, *self._told[k]) for k, x in self._batch.items() if k in self._told]
         result = self.state()
+        best = Point(gate.best_x, gate.best_f)
         for x, value, _ in pending:
             result.nfev += 1
             result.nfail += not math.isfinite(value)
-            if math.isfinite(value) and not value >= result.fun:
-                result.x, result.fun = x.copy(), value
-        notes = [MOVED] * self._moved
-        if report.estimate and self.status != Status.TARGET_REACHED:
-            result.x, result.fun = gate.point(report.estimate.z), report.estimate.f
-            notes.append(NOISY.format(report.noise))
-        status = self._final_status(result.fun)
-        if report.minima and status == Status.CONVERGED:
-            result.step_size = report.step_size
+            if -math.inf < value < best.f and value not in gate.refuted:
+                best = Point(x, value)
+        units = np.inf if gate.frame is self._plain_frame else gate.frame.units
+        answer = decide(self.status, best, report, gate)
         result.update(
-            status=status,
-            success=status in SUCCESSES,
-            message=" ".join([MESSAGES[status], *notes]),
-            active=self.system.active(result.x),
+            x=answer.x.copy(),
+            fun=answer.fun,
+            status=answer.status,
+            success=answer.status in SUCCESSES,
+            message=" ".join([answer.message, *[MOVED] * self._moved]),
+            step_size=answer.step or self.step_size,
+            active=self.system.active(answer.x, units),
             start_moved=self._moved,
             history=gate.history(pending),
             method=self.settings.name,
-            noise=report.noise,
-            minima=[(gate.point(minimum.z), minimum.f) for minimum in report.minima],
+            noise=answer.noise,
+            minima=answer.minima,
             npoll=report.npoll,
             ndegenerate=report.ndegenerate,
         )
         return result
-
-    def _final_status(self, fun: float) -> Status:
-        if self.status not in (Status.CONVERGED, Status.MAX_EVALS, Status.MAX_TIME):
-            return self.status
-        if math.isnan(fun):
-            return Status.ALL_FAILED
-        # A budget that ends during a restart takes nothing from a minimum already converged to.
-        minima = self._run.report.minima
-        if minima and fun >= minima[0].f - 1e-9 * abs(fun) - 1e-12 * self._gained():
-            return Status.CONVERGED
-        return self.status
-
-    def _gained(self) -> float:
-        first = self.gate.seen.get(fingerprint(self.start), math.inf)
-        return first - self.gate.best_f if first < math.inf else 0.0
 
     def state(self) -> Result:
         """The part of the result that is cheap enough to give after every iteration."""
@@ -152,17 +148,13 @@ class Driver:
             step_size=self.step_size,
         )
 
-    def _begin(self, x: Array, units: Array | None = None) -> Steps[Status]:
+    def _begin(self, x: Array) -> Steps[Status]:
         """The method, from its first step at x."""
         settings, frame = self.settings, self._plain_frame
-        if units is not None:
-            frame = Frame(presolve(self.system, x, units), units, x)
-        elif settings.method.scaled:
-            frame = Frame(frame.region, typical_sizes(self.system, x), x)
-        known = [Trial(frame.reduce(each.x), each.value) for each in self._known]
+        known = [Point(each.x, each.value) for each in self._known]
         rng = np.random.default_rng(settings.seed)
         start = self.gate.enter(frame, x)
-        self._run = Run(frame, start, rng, settings.batch, settings.tol, known, units is not None)
+        self._run = Run(frame, start, rng, settings.batch, settings.tol, x, known)
         steps = settings.method.steps if frame.space.dimension else _only_point
         return steps(self._run, settings.options)
 
@@ -200,12 +192,15 @@ class Driver:
             except StopIteration as end:
                 return end.value
             idle, nfev = (idle + 1) * (nfev == self.gate.nfev), self.gate.nfev
-            if isinstance(message, Iteration):
-                reply = self._end_iteration(message.step_size)
-            elif isinstance(message, Rescale):
-                method, reply = self._begin(self.gate.point(message.z), message.units), None
-            else:
+            reply = None
+            if isinstance(message, Offer):
                 reply = yield from self._serve(message)
+            elif isinstance(message, Iteration):
+                reply = self._end_iteration(message.step_size)
+            elif isinstance(message, Reframe):
+                self.gate.enter(message.frame, message.frame.origin)
+            elif isinstance(message, Refute):
+                self.gate.refute(message.value)
             if isinstance(reply, Status):
                 return reply
         return Status.STALLED

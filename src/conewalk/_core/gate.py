@@ -8,11 +8,13 @@ from array import array
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from conewalk._arrays import Array
 from conewalk._core.result import Evaluation, History
+from conewalk._protocol import Point
 from conewalk.geometry._frame import Frame
 
 HISTORY_BYTES = 64_000_000
@@ -33,6 +35,8 @@ class Gate:
         self.best_x, self.best_f = start, math.inf
         self.nfev = self.nfail = 0
         self.seen: dict[bytes, float] = {}  # by fingerprint; a failure is infinite
+        self.refuted: set[float] = set()
+        self._given: list[Point] = []
         self._exact: dict[bytes, Array] = {}
         self._notes: dict[int, str] = {}
         self._values = array("d")
@@ -44,16 +48,19 @@ class Gate:
         self.frame, self._exact = frame, {z.tobytes(): start}
         return z
 
-    def point(self, z: Array) -> Array:
-        """The point that was evaluated for z."""
-        x = next(self.admit([z[None]]))[1]
-        assert x is not None
-        if fingerprint(x) not in self.seen and self._points:  # rounded otherwise in a larger block
-            points = np.array(self._points)
-            distances = np.abs((points - x) / self.frame.units).max(axis=1)
-            if distances.min() < 1e-12 * (1 + np.abs(z).max()):
-                return points[distances.argmin()]
-        return x.copy()
+    def find(self, point: Point) -> Point:
+        """The evaluation that a method means: of those with this value, the nearest."""
+        same = [each.x for each in self._remembered() if each.f == point.f] or [point.x]
+        distances = np.abs((same - point.x) / self.frame.units).max(axis=1)
+        return Point(same[distances.argmin()].copy(), point.f)
+
+    def refute(self, value: float) -> None:
+        """Never let a point with this value be the best."""
+        self.refuted.add(value)
+        others = (each for each in self._remembered() if each.f not in self.refuted)
+        self.best_x, self.best_f = min(
+            others, key=lambda each: each.f, default=(self.best_x, math.inf)
+        )
 
     def admit(self, blocks: Iterable[Array]) -> Iterator[tuple[Array, Array | None, bytes]]:
         """For each of a method's points: itself, the user's point, and that one's fingerprint.
@@ -73,9 +80,8 @@ class Gate:
 
     def know(self, key: bytes, x: Array, value: float) -> None:
         """Take a value without counting it."""
-        self.seen[key] = value = value if math.isfinite(value) else math.inf
-        if value < self.best_f:
-            self.best_x, self.best_f = x, value
+        self._given.append(Point(x, value))
+        self._note(key, x, value)
 
     def record(self, key: bytes, x: Array, value: float, note: str) -> None:
         """Count an evaluation."""
@@ -85,7 +91,7 @@ class Gate:
         self.nfail += not math.isfinite(value)
         self._values.append(value)
         self._points.append(x := x.copy())  # a view would keep its whole block alive
-        self.know(key, x, value)
+        self._note(key, x, value)
 
     def history(self, pending: Sequence[Evaluation]) -> History:
         points = [*self._points, *(each.x for each in pending)]
@@ -95,3 +101,15 @@ class Gate:
         system = replace(self.frame.region.system, products=(), guards=())
         shape = len(points), system.n
         return History(np.reshape(points, shape), values, self._notes | notes, system)
+
+    def _note(self, key: bytes, x: Array, value: float) -> None:
+        self.seen[key] = value = value if math.isfinite(value) else math.inf
+        if value < self.best_f and value not in self.refuted:
+            self.best_x, self.best_f = x, value
+
+    def _remembered(self) -> Iterator[Point]:
+        """The successful evaluations whose points are still in memory."""
+        values = self._values[len(self._values) - len(self._points) :]
+        recorded = map(Point, self._points, values)
+        every = chain([Point(self.best_x, self.best_f)], self._given, recorded)
+        return (each for each in every if math.isfinite(each.f))

@@ -57,7 +57,8 @@ class Result(OptimizeResult):
     ----------
     x, fun
         The best point evaluated, and its value. If no evaluation succeeded: the start, and NaN.
-        If `noise` is not zero: the point that looks best after smoothing, and its smoothed value.
+        A value that near repeats contradict does not count, and the message then says so.
+        If `noise` is not zero: the point that looks best, and an estimate of its true value.
     success : bool
     status : Status
     message : str

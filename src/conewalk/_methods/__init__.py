@@ -22,12 +22,11 @@ _DENSE = 2_000  # the most free variables for a method that keeps a dense Hessia
 class Method(NamedTuple):
     steps: Callable[[Run, Any], Steps[Status]]
     options: type
-    scaled: bool = False  # whether it works in units of each variable's typical size
     max_dimension: float = math.inf
 
 
 METHODS = {
-    "auto": Method(auto, AutoOptions, scaled=True, max_dimension=_DENSE),
+    "auto": Method(auto, AutoOptions, max_dimension=_DENSE),
     "gss": Method(gss, GssOptions),
     "dspfd-0": Method(dspfd_0, DspfdOptions),
     "dspfd-1": Method(dspfd_1, DspfdOptions),

@@ -63,7 +63,7 @@ class Poll:
             return best
         assert isinstance(cone, Cone)
         moves = np.concatenate(list(blocks)) - center.z
-        descent = cone.project(-_simplex_gradient(moves, np.array(values) - center.f))
+        descent = steepest_in_cone(cone, moves, np.array(values) - center.f)
         if not norm(descent) > 0:
             return best
         move = run.space.cut(slack, descent * (step / norm(descent)))
@@ -87,7 +87,7 @@ class Poll:
                 yield (z + lengths[:, None] * directions).compress(lengths > _ROUNDING * step, 0)
 
 
-def _simplex_gradient(moves: Array, rises: Array) -> Array:
+def steepest_in_cone(cone: Cone, moves: Array, rises: Array) -> Array:
     """A sample of a cone can miss a narrow way down; its values still point at it."""
     known = np.isfinite(rises)
-    return np.linalg.lstsq(moves[known], rises[known], rcond=1e-8)[0]
+    return cone.project(-np.linalg.lstsq(moves[known], rises[known], rcond=1e-8)[0])

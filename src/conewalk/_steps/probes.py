@@ -1,51 +1,58 @@
-"""Small experiments that tell noise and kinks from a model that is merely poor."""
+"""Small experiments along a line."""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from conewalk._arrays import EPS, norm
-from conewalk._protocol import Offer, Run, Steps, Trial
+from conewalk._arrays import Array, norm
+from conewalk._protocol import Offer, Run, Steps, Trial, evaluate
+from conewalk.geometry._cones import Axes, BoxCone
 from conewalk.geometry._spaces import Space
 
+_DISTINCT = 128  # grains: the gate puts a point that is within 16 of a bound back on it
+_UNEVEN = 0.3  # a fourth difference this large next to the second ones: a kink gives 1 or more
+_DOMINANT = 0.45  # of all the change along a line, in one part: it may cross an edge twice
+_SUDDEN = 0.7  # of a change: what a jump keeps as its segment is halved
+_HALVINGS = 4  # a kink passes for a jump only if it is within a fiftieth of the segment's end
+_STRAIGHT = 0.01  # of the model's error: a bend too slight to have caused it
 
-def scatter(run: Run, center: Trial, count: int, spacing: float, degree: int) -> Steps[float]:
-    """How far `count` more values along a short line scatter about a polynomial: their deviation.
 
-    The points must differ, since the gate never evaluates a point twice.
-    """
-    z, space, length = center.z, run.space, count * spacing
-    inward = run.frame.inside - z
+def closest_spacing(run: Run, z: Array) -> float:
+    """The distance of a near repeat. The gate never evaluates the very same point twice."""
+    return _DISTINCT * run.frame.grain(z)
+
+
+def feasible_line(run: Run, z: Array, length: float) -> Array:
+    """A random feasible step of up to this length. Half of it leads inward, to make room."""
+    space, inward = run.space, run.frame.inside - z
     inward *= min(1.0, length / max(norm(inward), 1e-300)) / 2
     aside = run.rng.standard_normal(z.size)
-    line = inward + space.cut(space.slack(z + inward), aside * (length / 2 / norm(aside)))
-    shares = np.arange(count + 1) / count
-    values = np.array([center.f, *(yield Offer([z + shares[1:, None] * line])).values]) - center.f
-    known = np.isfinite(values)
-    if (freedom := known.sum() - degree - 1) < 1:
-        return 0.0
-    trend = np.polyval(np.polyfit(shares[known], values[known], degree), shares[known])
-    return norm(values[known] - trend) / freedom**0.5
+    aside *= np.copysign(length / 2 / norm(aside), aside.dot(inward))  # or they might cancel
+    return inward + space.cut(space.slack(z + inward), aside)
 
 
-def noise_by_repeats(
-    run: Run, center: Trial, radius: float, spread: float, rounding: float
-) -> Steps[float]:
-    """The standard deviation of near repeats, or 0 if it is slight: that takes one evaluation.
+def along_faces(run: Run, z: Array, length: float) -> Array | None:
+    """A step that stays, either way, on every face that z is on; None at a vertex.
 
-    `spread` is how much the values vary within `radius`, and `rounding` their precision.
+    It follows one axis where it can, so that one side of it stays on any tread of a staircase.
     """
-    grain = EPS * max(1.0, float(np.abs(center.z).max()))
-    spacing = max(min(1e5 * grain, 1e-7 * radius), 10 * grain)
-    least = rounding + spread * max(1e-5, 1e3 * grain / radius)
-    if (yield from scatter(run, center, 1, spacing, degree=0)) <= least:
-        return 0.0
-    noise = yield from scatter(run, center, 4, spacing, degree=1)
-    return noise if 0.1 * least < noise < np.inf else 0.0
+    cone = run.space.cone(run.space.slack(z), 2 * length, run.rng)
+    axes = (
+        Axes(z.size, np.flatnonzero(cone.unblocked)) if isinstance(cone, BoxCone) else cone.subspace
+    )
+    return length * axes[run.rng.integers(len(axes), size=1)][0] if len(axes) else None
 
 
-def looks_kinked(space: Space, start: Trial, end: Trial, error: float) -> Steps[bool]:
-    """Whether a model missed by `error` on this segment because of a kink.
+class Flaw(NamedTuple):
+    """A place where the function is not smooth."""
+
+    jump: float = np.inf  # its size; infinite at a kink, where no value is beyond an edge
+
+
+def flaw(space: Space, start: Trial, end: Trial, error: float) -> Steps[Flaw | None]:
+    """The kink or the jump that made a model miss by `error` on this segment, if one did.
 
     On a short line a smooth function bends evenly, and a kinked one in a single place. Where the
     line cannot reach behind the start, a kink there shows only as a miss without any bend.
@@ -56,4 +63,22 @@ def looks_kinked(space: Space, start: Trial, end: Trial, error: float) -> Steps[
     inner = (yield Offer([start.z + shares[:, None] * move])).values
     values = np.insert([*inner, end.f], int(behind), start.f)
     bend = np.abs(np.diff(values, 2)).sum()
-    return bool(abs(np.diff(values, 4)[0]) > 0.3 * bend or (bend < 0.01 * error and not behind))
+    is_uneven = abs(np.diff(values, 4)[0]) > _UNEVEN * bend
+    if not (is_uneven or (bend < _STRAIGHT * error and not behind)):
+        return None
+    places, changes = np.insert([*shares, 1.0], int(behind), 0.0), np.abs(np.diff(values))
+    if not changes[k := changes.argmax()] > _DOMINANT * changes.sum():
+        return Flaw()
+    ends = (Trial(start.z + places[i] * move, float(values[i])) for i in (k, k + 1))
+    return (yield from _jump_between(*ends))
+
+
+def _jump_between(first: Trial, second: Trial) -> Steps[Flaw]:
+    """A jump is a change that remains when its segment is halved again and again."""
+    whole = abs(second.f - first.f)
+    for _ in range(_HALVINGS):
+        middle = yield from evaluate((first.z + second.z) / 2)
+        first, second = max((first, middle), (middle, second), key=lambda p: abs(p[0].f - p[1].f))
+        if not _SUDDEN * whole < abs(second.f - first.f) < np.inf:
+            return Flaw()
+    return Flaw(abs(second.f - first.f))

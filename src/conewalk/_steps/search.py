@@ -20,7 +20,7 @@ def user_search(propose: Callable[[OptimizeResult], Any]) -> Search:
 
     def search(run: Run, center: Trial, step: float, target: float) -> Steps[Trial]:
         frame = run.frame
-        x = frame.region.admit(frame.lift(center.z))
+        x = frame.point(center.z)
         proposed = propose(OptimizeResult(x=x, fun=center.f, step_size=step, rng=run.rng))
         if proposed is None or not np.size(proposed):
             return center

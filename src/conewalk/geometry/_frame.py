@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from conewalk._arrays import Array, norm, row_norms
+from conewalk._arrays import EPS, Array, norm, row_norms
 from conewalk.geometry._hull import Hull
 from conewalk.geometry._nearest import nearest_point
 from conewalk.geometry._region import Region
@@ -50,6 +50,19 @@ class Frame:
     def admit_rows(self, block: Array) -> Iterator[Array]:
         """For each row z, the user's point: `lift(z)`, rounded so that it keeps the promise."""
         return self.region.admit_rows(self.lift(block), self._grain)
+
+    @property
+    def origin(self) -> Array:
+        return self._origin
+
+    def point(self, z: Array) -> Array:
+        """The user's point for z, as the gate would round it."""
+        return next(self.admit_rows(z[None]))
+
+    def grain(self, z: Array) -> float:
+        """The shortest step from z that is not lost in the rounding of some variable."""
+        sizes = np.abs(self._origin[self._free]) / self._units
+        return EPS * (max(float(sizes.max(initial=0.0)), 1.0) + float(np.abs(z).max(initial=0.0)))
 
     def lift(self, z: Array) -> Array:
         """The user's point for z, or points for rows; feasible up to rounding if z is."""

@@ -14,12 +14,15 @@ from conewalk.geometry._spaces import Box, Polytope
 class Sampler:
     """Uniform in a box; nearly uniform, by hit-and-run, in a polytope.
 
-    An unbounded set is cut off where a variable is `spread` times max(|x|, 1) from `around`.
+    An unbounded set is cut off where a variable is `spread` times its size from `around`.
+    The default size is max(|x|, 1).
     """
 
-    def __init__(self, frame: Frame, around: Array, spread: float) -> None:
+    def __init__(
+        self, frame: Frame, around: Array, spread: float, sizes: Array | None = None
+    ) -> None:
         region, x = frame.region, frame.lift(around)
-        width = spread * np.maximum(np.abs(x), 1.0)
+        width = spread * (np.maximum(np.abs(x), 1.0) if sizes is None else sizes)
         if isinstance(frame.space, Box):
             lower = np.where(np.isfinite(region.lb), region.lb, x - width)
             upper = np.where(np.isfinite(region.ub), region.ub, x + width)

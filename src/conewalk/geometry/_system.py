@@ -10,6 +10,7 @@ import numpy as np
 
 from conewalk._arrays import Array
 
+_ROUNDING = 1e-11  # of a variable's size: the most that keeping the promise moves it
 _ACTIVE = 1e-8  # relative slack below which a constraint is reported as active
 
 
@@ -53,9 +54,13 @@ class System:
             return self.A @ x
         return np.concatenate([product(x) for product in self.products])
 
-    def active(self, x: Array) -> list[str]:
-        """The names of the bounds and rows that hold with equality at x."""
-        near = _ACTIVE * np.minimum(np.maximum(np.abs(x), 1.0), self.ub - self.lb)
+    def active(self, x: Array, units: Array | float = np.inf) -> list[str]:
+        """The names of the bounds and rows that hold with equality at x.
+
+        `units` are the variables' own, where they are known to be below their size or 1.
+        """
+        sizes = np.minimum(np.maximum(np.abs(x), 1.0), self.ub - self.lb)
+        near = np.minimum(_ACTIVE * sizes, _ACTIVE * units + _ROUNDING * np.abs(x))
         at_lower, at_upper = x - self.lb <= near, self.ub - x <= near
         names = [self.bound_name(i, not at_lower[i]) for i in np.flatnonzero(at_lower | at_upper)]
         rows = self.A @ x

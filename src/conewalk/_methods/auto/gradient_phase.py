@@ -2,103 +2,161 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import TypeAlias
+
 import numpy as np
 
 from conewalk._arrays import Array, norm
-from conewalk._methods.auto.plain_bfgs import Measured, plain_bfgs
+from conewalk._methods.auto.choice import Ending
+from conewalk._methods.auto.incumbent import Incumbent
+from conewalk._methods.auto.plain_bfgs import SHORTEST, Measured, first_hessian, plain_bfgs
 from conewalk._protocol import Iteration, Run, Steps, Trial, evaluate
 from conewalk._steps.differences import difference_gradient
 from conewalk._steps.hinges import Hinges
 from conewalk._steps.kink_search import Found, kink_search
 from conewalk._steps.quasi_newton import bfgs_update
 
-_OFFSET = 1e-6  # differences taken on a kink mix its two sides, so they are taken this far off
+_Stop: TypeAlias = Callable[[], bool]
+
+# Differences taken on a kink mix its two sides, so they are taken this many steps off it.
+_OFFSET = 70.0
+_BLUR = 10.0  # offsets: nearer to a kink than this, a point's side of it is in doubt
+_STALE = 100.0  # offsets travelled, after which a hinge may be out of place
+_COARSEST = 1e-5  # a wider difference step than this cannot place a kink
 _DAMPING = 0.1  # Powell's: one update keeps at least this share of the curvature along the step
+_FLAT = 1e-6  # of the present curvature: less along a step is no measure of the Hessian's size
 _SMOOTH = 0.1  # the error of the trapezoid rule beyond which a step has crossed a kink
 _WEAK = 0.1  # a jump below this share of the slope is no kink
 _CURVED = 1  # turns of known kinks after which they are taken to be curved
 _POLISHED = 100  # times the negligible: what a step must gain to go on from a converged model
-_TRIAL = 4  # steps in which a suspected kink must show itself
-_SETBACKS = 3  # steps that gain nothing before the hinges are doubted; fresh starts before it ends
+_SUSPICION = 4  # steps in which a suspected kink must show itself
+_PATIENCE = 3  # steps that gain nothing before the hinges are doubted; fresh starts before it ends
+_NO_GAIN = 1e-3  # of the predicted decrease
+_ROUNDING = 1e-13  # of the value: a predicted decrease that the values could not confirm
+# Points on a line. Next to a gradient's n evaluations, more of them to locate a kink are cheap.
+_LINE_POINTS, _MOST_KINK_POINTS = 7, 20
+# Factors on the Hessian, which shorten the next step, when a line gave nothing to learn from.
+_AFTER_FAILURES, _AFTER_FAILED_GRADIENT, _AFTER_NO_KINK = 100.0, 10.0, 4.0
+_LONGEST = 30.0  # times the way come: between kinks the Hessian fades, and steps would run away
+_MOST_LENGTHENING = 100.0
+_ON_FACE = 1e-12  # a step along a face may cross it by this much in rounding
+
+
+class Terrain(Enum):
+    """What the function is taken to be like."""
+
+    SMOOTH = auto()
+    MODELLED = auto()  # smooth, and a model has converged: go on only for real gains
+    SUSPECT = auto()  # a model has seen signs of a kink, which has yet to be found
+    KINKED = auto()
 
 
 class GradientPhase:
     def __init__(
-        self, run: Run, start: Trial, first_step: float, hessian: Array | None, kinked: bool
+        self,
+        run: Run,
+        here: Incumbent,
+        terrain: Terrain,
+        first_step: float,
+        hessian: Array | None = None,
     ) -> None:
-        self.run, self.center, self.kinked = run, start, kinked
-        self._turns, self._polishing = 0, hessian is not None
-        self._proof_due = _TRIAL if kinked else np.inf  # steps left in which to meet a kink
-        self._first_step, self._sized = first_step, False
-        self._hessian = np.zeros((0, 0)) if hessian is None else hessian
+        self._run, self._here, self.center, self._terrain = run, here, here.center, terrain
+        self._first_step, self._hessian = first_step, hessian
+        self._steps = self._updates = self._turns = 0
+
+    def descend(self, tol: float, negligible: float, allowance: float) -> Steps[Ending]:
+        """Go on until steps are below `tol`, or fresh starts gain only what is `negligible`.
+
+        After `allowance` evaluations it pauses, and can be asked to go on.
+        """
+        precision, report = self._here.precision, self._run.report
+        if precision.scatter or self._difference_step() > _COARSEST:
+            yield from self._plain_bfgs(tol, max(negligible, precision.margin(self.center.f)))
+            return Ending.RESOLVED
+        idle, last = 0, report.nfev + allowance
+        while idle < _PATIENCE and report.nfev < last:
+            before = self.center.f
+            if (yield from self._start_afresh(tol, negligible, lambda: report.nfev >= last)):
+                break
+            if self._turns >= _CURVED:
+                # Hinges are flat. BFGS does better on curved kinks by taking them for curvature.
+                self._turns = 0
+                yield from self._plain_bfgs(tol, negligible)
+            idle = 0 if before - self.center.f > negligible else idle + 1
+        if report.nfev >= last:
+            return Ending.SLOW
+        endings = {Terrain.SUSPECT: Ending.SMOOTH, Terrain.KINKED: Ending.KINKED}
+        return endings.get(self._terrain, Ending.RESOLVED)
+
+    def scout(self, tol: float, negligible: float, steps: int) -> Steps[None]:
+        """At most this many steps."""
+        last = self._steps + steps
+        for _ in range(_PATIENCE):
+            if (yield from self._start_afresh(tol, negligible, lambda: self._steps >= last)):
+                break
 
     @property
-    def false_alarm(self) -> bool:
-        """Whether it was called for a kink, and has met none."""
-        return self._proof_due < np.inf
+    def _is_kinked(self) -> bool:
+        return self._terrain in (Terrain.SUSPECT, Terrain.KINKED)
 
-    def descend(self, tol: float, negligible: float, steps: float = np.inf) -> Steps[Trial]:
-        """Go on until steps are below `tol`, or fresh starts gain only what is `negligible`."""
-        setbacks, self._steps_left = 0, steps
-        while setbacks < _SETBACKS:
-            before = self.center.f
-            if not (measured := (yield from self._gradient(self.center))):
-                break
-            if not self._hessian.size:
-                size = max(norm(measured[1]), 1e-100) / self._first_step
-                self._hessian = size * np.eye(self.center.z.size)
-            hinges = Hinges(self.center.z, *measured)
-            if (yield from self._follow(hinges, tol, negligible)):
-                break
-            self._turns += hinges.turns
-            if self._turns >= _CURVED and steps == np.inf:
-                # Hinges are flat. BFGS does better on curved kinks by taking them for curvature.
-                self._turns, first = 0, self._first_step
-                self.center = yield from plain_bfgs(
-                    self.run, self.center, self._gradient, first, tol, negligible
-                )
-            setbacks = 0 if before - self.center.f > negligible else setbacks + 1
-        return self.center
+    def _plain_bfgs(self, tol: float, negligible: float) -> Steps[None]:
+        self.center = yield from plain_bfgs(
+            self._run, self.center, self._gradient, self._first_step, tol, negligible
+        )
 
-    def _follow(self, hinges: Hinges, tol: float, negligible: float) -> Steps[bool]:
+    def _start_afresh(self, tol: float, negligible: float, is_over: _Stop) -> Steps[bool]:
+        """From a new gradient, with no hinges. Returns whether there is no more to gain."""
+        if not (measured := (yield from self._gradient(self.center))):
+            return True
+        if self._hessian is None:
+            self._hessian = first_hessian(measured[1], self._first_step)
+        hinges = Hinges(self.center.z, *measured)
+        is_done = yield from self._follow(hinges, tol, negligible, is_over)
+        self._turns += hinges.turns
+        return is_done
+
+    def _follow(self, hinges: Hinges, tol: float, negligible: float, is_over: _Stop) -> Steps[bool]:
         """Step until the model has nothing to offer. Returns whether it can be believed."""
-        n, futile = self.center.z.size, 0
+        n, idle = self.center.z.size, 0
         while hinges.levels.size <= 2 * n + 2 and self._turns + hinges.turns < _CURVED:
-            stale = hinges.ages.max(initial=0.0) > 100 * _OFFSET
-            if futile > _SETBACKS + (0 if stale else n * self.kinked):
-                return not stale
-            direction = hinges.direction(self.run.space, self._hessian)
+            is_fresh = hinges.ages.max(initial=0.0) <= _STALE * _OFFSET * self._difference_step()
+            # At a vertex of fresh kinks, each of n steps may find another and gain nothing.
+            if idle > _PATIENCE + n * (is_fresh and self._is_kinked):
+                return is_fresh
+            assert self._hessian is not None
+            direction = hinges.direction(self._run.space, self._hessian)
             if direction is None:
-                self._hessian = np.zeros((0, 0))
+                self._hessian = None
                 return False
+            longest = _LONGEST * max(self._first_step, norm(self.center.z), 1.0)
+            direction *= longest / max(norm(direction), longest)
             predicted = -hinges.change(direction)
-            if not predicted > 1e-13 * abs(self.center.f) or norm(direction) < 0.1 * tol:
-                return not stale
+            if not predicted > _ROUNDING * abs(self.center.f) or norm(direction) < SHORTEST * tol:
+                return is_fresh
             found = yield from self._search(hinges, direction)
-            gain = self.center.f - found.best.f
-            futile = 0 if gain > max(1e-3 * predicted, negligible) else futile + 1
-            self.center = found.best
+            gain, self.center = self.center.f - found.best.f, found.best
+            idle = 0 if gain > max(_NO_GAIN * predicted, negligible) else idle + 1
+            self._steps += 1
             yield Iteration(norm(found.best.z - hinges.center) or norm(direction))
-            self._steps_left -= 1
-            if self._steps_left <= 0 or (self._polishing and gain < _POLISHED * negligible):
+            is_polished = self._terrain is Terrain.MODELLED and gain < _POLISHED * negligible
+            if is_over() or is_polished:
                 return True
-            self._polishing &= found.beyond is None
             if not (yield from self._learn(hinges, direction, predicted, found)):
                 return False
             hinges.move(found.best.z)
-            self._proof_due -= 1
-            if self._proof_due <= 0:
+            if self._terrain is Terrain.SUSPECT and self._steps >= _SUSPICION:
                 return True
         return False
 
     def _search(self, hinges: Hinges, direction: Array) -> Steps[Found]:
-        space, length = self.run.space, norm(direction)
+        space, length = self._run.space, norm(direction)
         reach = float(space.reach(space.slack(self.center.z), direction[None] / length)[0]) / length
         longest = max(1.0, min(reach, hinges.next_kink(direction)))
-        # Next to a gradient's n evaluations, locating a kink is cheap.
-        effort = 7 + min(direction.size, 20) * self.kinked
+        effort = _LINE_POINTS + min(direction.size, _MOST_KINK_POINTS) * self._is_kinked
         return kink_search(
-            self.run,
+            self._run,
             self.center,
             direction,
             lambda a: hinges.change(a * direction),
@@ -108,9 +166,10 @@ class GradientPhase:
 
     def _learn(self, hinges: Hinges, way: Array, predicted: float, found: Found) -> Steps[bool]:
         """Take the gradients that the search asks for. Returns False if they refute the hinges."""
-        space, origin = self.run.space, hinges.center
-        self.kinked |= found.beyond is not None
-        blur = 10 * _OFFSET * max(1.0, float(np.abs(found.best.z).max()))
+        space, origin = self._run.space, hinges.center
+        if found.beyond is not None and not self._is_kinked:
+            self._terrain = Terrain.KINKED
+        blur = _BLUR * self._offset(found.best.z)
         clear = blur / norm(way)
         if found.straight:
             self._update(found.before * way, 0 * way)
@@ -119,45 +178,60 @@ class GradientPhase:
             near = self._gradient(found.best) if found.beyond is None else self._gradient_near(z)
             if measured := (yield from near):
                 step, change, bend = hinges.observe(*measured, blur)
-                if not self.kinked or abs(bend - 0.5 * change.dot(step)) <= _SMOOTH * abs(bend):
+                if not self._is_kinked or abs(bend - change.dot(step) / 2) <= _SMOOTH * abs(bend):
                     self._update(step, change)
                 elif found.before > 1:
-                    self._hessian /= min(found.before, 100.0)
+                    self._stiffen(1 / min(found.before, _MOST_LENGTHENING))
         if found.beyond is None:
-            self._hessian *= 1 if found.before else 100  # every point on the line failed
+            self._stiffen(1 if found.before else _AFTER_FAILURES)
             return True
-        z = origin + space.cut(space.slack(origin) + 1e-12, (found.beyond + clear) * way)
+        z = origin + space.cut(space.slack(origin) + _ON_FACE, (found.beyond + clear) * way)
         if not (measured := (yield from self._gradient_near(z))):
-            self._hessian *= 10
+            self._stiffen(_AFTER_FAILED_GRADIENT)
             return True
         known, least = hinges.levels.size, _WEAK * predicted
         rise = hinges.learn(*measured, blur, way, least)
         if hinges.levels.size > known:
-            self._proof_due = np.inf
+            self._terrain = Terrain.KINKED
         if -least <= rise < least or (rise < least and not known):
             hinges.observe(*measured, blur)
-            self._hessian *= 1 if found.before else 4
+            self._stiffen(1 if found.before else _AFTER_NO_KINK)
             return True
         return rise >= least
 
+    def _difference_step(self) -> float:
+        return self._here.difference_step(self.center.f)
+
+    def _offset(self, z: Array) -> float:
+        return _OFFSET * min(self._difference_step(), _COARSEST) * max(1.0, float(np.abs(z).max()))
+
     def _gradient(self, at: Trial) -> Steps[Measured | None]:
-        if self.kinked:
+        if self._is_kinked:
             return (yield from self._gradient_near(at.z))
-        return at, (yield from difference_gradient(self.run, at))
+        return at, (yield from difference_gradient(self._run, at, self._here.difference_step(at.f)))
 
     def _gradient_near(self, z: Array) -> Steps[Measured | None]:
-        move = self.run.rng.standard_normal(z.size)
-        move *= _OFFSET * max(1.0, float(np.abs(z).max())) / norm(move)
-        at = yield from evaluate(self.run.space.project(z + move, z))
-        return None if at.f == np.inf else (at, (yield from difference_gradient(self.run, at)))
+        move = self._run.rng.standard_normal(z.size)
+        at = yield from evaluate(
+            self._run.space.project(z + move * (self._offset(z) / norm(move)), z)
+        )
+        if at.f == np.inf:
+            return None
+        return at, (yield from difference_gradient(self._run, at, self._difference_step()))
+
+    def _stiffen(self, factor: float) -> None:
+        assert self._hessian is not None
+        self._hessian = self._hessian * factor
 
     def _update(self, step: Array, change: Array) -> None:
+        assert self._hessian is not None
         stretched = self._hessian.dot(step)
         old, new = float(step.dot(stretched)), float(step.dot(change))
         if not old > 0:
             return
-        if not self._sized and new > 1e-6 * old:
-            self._hessian, self._sized = self._hessian * (new / old), True
+        if not self._updates and new > _FLAT * old:  # the first curvature seen gives it its size
+            self._stiffen(new / old)
+            self._updates += 1
         elif new < _DAMPING * old:
             weight = (1 - _DAMPING) * old / (old - new)
             change = weight * change + (1 - weight) * stretched

@@ -1,114 +1,150 @@
-"""Trust-region steps on the model, with Powell's two radii."""
+"""Trust-region steps on an interpolating model, with Powell's two radii."""
 
 from __future__ import annotations
 
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
-from conewalk._arrays import Array, norm
-from conewalk._methods.auto.region import TrustRegion
+from conewalk._arrays import EPS, Array, norm
+from conewalk._methods.auto.choice import Ending
+from conewalk._methods.auto.region import LocalModel, TrustRegion, hessian_error
 from conewalk._protocol import Iteration, Steps, Trial
-from conewalk._steps.probes import looks_kinked
+from conewalk._steps.probes import Flaw, flaw
 
-_POOR, _GOOD = 0.1, 0.7  # Powell's limits on actual over predicted decrease
+POOR, GOOD = 0.1, 0.7  # Powell's limits on the ratio of actual to predicted decrease
+FAILURES_AT_EDGE = 3  # failed steps; fewer are usual where a first step is merely too long
+_EXACT = 0.1  # a ratio this near to 1 earns more growth than Powell's doubling
+_GROWTH_IF_GOOD, _GROWTH_IF_EXACT = 2.0, 3.0
+_VISIBLE = 4 * EPS  # of the value: a smaller predicted decrease could not be confirmed
+_MISSED = 0.5  # a step with a lower ratio is kept, as the place to look for a kink
+_SHRINK, _MOST_SHRINK = 0.5, 0.1  # after a poor step: half its length (Powell), within a limit
+_SNAP = 1.5  # a radius within this factor of the resolution is set to it (Powell)
 _SHORT = 0.2  # of the resolution: a step this short says that the model sees its minimum
-_REFINE = 0.2  # the factor on the resolution
-_UNSOUND = 5.0  # a variance this many times the Hessian's share calls for a repair
-_ROUGH = 4.0  # growth in the curvature's error, as the resolution falls, that suggests a kink
+_POINTLESS = 1e-3  # of the resolution: a step this short is not evaluated
+_REFINE = 0.2  # the factor on the resolution; Powell's 0.1 leaves too few points in reach
+_UNSOUND = 5.0  # a variance this many times the Hessian's share calls for a geometry step
+_NEAREST_GEOMETRY = 0.1  # of the radius (Powell)
+_ROUGH = 4.0  # growth in the Hessian's error, as the resolution falls, that suggests a kink
+# Idle workers try a longer step if this one fills the radius, and then a shorter one.
+_FILLS, _LONGER, _SHORTER = 0.9, 3.0, 0.3
+_WIDE_BATCH = 4  # with fewer workers, a point to learn from is worth more than a shorter step
+# A ratio this near to 1 shows a step too short to feel any curvature, so the next may leap.
+_LINEAR, _LEAP = 1e-4, 10.0
 
 
-class Ending(Enum):
-    RESOLVED = auto()  # no progress at the finest resolution asked for
-    KINKED = auto()  # or noisy: the model gets no better on smaller regions
-    SLOW = auto()  # the evaluations allowed are used
+class _Verdict(Enum):
+    """On the model, after a step."""
+
+    TRUSTED = auto()  # step again
+    DOUBTED = auto()  # mend the geometry if it needs it, then step again
+    EXHAUSTED = auto()  # mend the geometry if it needs it; else lower the resolution
+
+
+class _Miss(NamedTuple):
+    start: Trial
+    end: Trial
+    error: float
 
 
 class ModelPhase:
-    """The radius follows the model's success; the resolution is its floor and only falls."""
+    """The radius follows the model's success. The resolution is its floor, and only falls."""
 
-    def __init__(self, region: TrustRegion, resolution: float) -> None:
-        self.region, self.resolution = region, resolution
-        self._miss: tuple[Trial, Trial, float] | None = None
-        self._least_surprise = np.inf
-        self._doubtful = self._stuck = False
+    def __init__(self, region: TrustRegion, resolution: float, radius: float, error: float) -> None:
+        """`error` is a first guess at the size of the Hessian."""
+        self._region, self.resolution, self.radius = region, resolution, radius
+        self._error, self._least_error = error, np.inf
+        self._verdict = _Verdict.TRUSTED
+        self._miss: _Miss | None = None
+        self._failures, self.jump = 0, np.inf  # `jump` is finite once one has been met
 
     def run(self, finest: float, last: int, watch_kinks: bool) -> Steps[Ending]:
         """Go on until the resolution `finest` is exhausted, or the region has `last` points."""
-        region = self.region
+        region = self._region
         while region.evaluations < last:
-            region.fit()
-            if self._doubtful and (yield from self._repair()):
-                self._doubtful = False
+            model = region.fit(self.radius, region.size)
+            if self._verdict is not _Verdict.TRUSTED and (yield from self._geometry_step(model)):
+                self._verdict = _Verdict.TRUSTED
                 continue
-            if self._doubtful and self._stuck:
+            if self._verdict is _Verdict.EXHAUSTED:
                 if self.resolution <= finest:
                     return Ending.RESOLVED
-                region.radius = self.resolution / 2
-                self.resolution *= _REFINE
-                if watch_kinks and (yield from self._is_rough()):
-                    return Ending.KINKED
-            self._doubtful, self._stuck = yield from self._step()
-            yield Iteration(region.radius)
+                self.radius, self.resolution = self.resolution / 2, self.resolution * _REFINE
+                if watch_kinks and (found := (yield from self._flaw())):
+                    self.jump = found.jump
+                    return Ending.EDGE if self.jump < np.inf else Ending.KINKED
+            self._verdict = yield from self._trust_region_step(model)
+            yield Iteration(self.radius)
+            if self._failures >= FAILURES_AT_EDGE or self.jump < np.inf:
+                return Ending.EDGE
         return Ending.SLOW
 
-    def _step(self) -> Steps[tuple[bool, bool]]:
-        """Returns whether the model is now in doubt, and whether the resolution is too coarse."""
-        region, model, radius = self.region, self.region.model, self.region.radius
-        share = radius / model.radius
-        u = region.step(share)
-        length, predicted = norm(u) * model.radius, model.decrease(u)
-        worthwhile = predicted > 1e-15 * abs(model.center.f) and length > 1e-3 * self.resolution
-        ratio = -1.0
-        if worthwhile:
-            trials = yield from region.evaluate(region.points(self._batch(u, share)))
-            region.move_to_best(trials)
-            ratio = (model.center.f - trials[0].f) / predicted
-            if trials[0].f < np.inf:
-                error = abs(1 - ratio) * predicted
-                region.note_error(error, float(model.variances(u[None])[0][0]))
-                if ratio < 0.5:
-                    self._miss = model.center, trials[0], error
+    def _trust_region_step(self, model: LocalModel) -> Steps[_Verdict]:
+        share = self.radius / model.radius
+        u = model.step(share)
+        length, predicted = norm(u) * model.radius, model.objective.decrease(u)
+        ratio, at_floor = -1.0, True
+        if predicted > _VISIBLE * abs(model.center.f) and length > _POINTLESS * self.resolution:
+            at_floor = self.radius <= self.resolution
+            ratio = yield from self._try(model, u, share, predicted)
+        self._update_radius(ratio, length)
+        # In a batch, a longer step may have won.
+        moved = norm(model.design.to_u(self._region.center.z)) * model.radius
+        if moved > _SNAP * length:
+            self.radius = max(self.radius, min(moved, self._region.widest()))
+        is_short = length <= _SHORT * self.resolution
+        if at_floor and (ratio <= 0 or is_short):
+            return _Verdict.EXHAUSTED
+        return _Verdict.DOUBTED if ratio < POOR or is_short else _Verdict.TRUSTED
 
-        if ratio < _POOR:
-            new = 0.5 * min(radius, max(length, 0.2 * radius))
+    def _try(self, model: LocalModel, u: Array, share: float, predicted: float) -> Steps[float]:
+        """Evaluate the step, and return its ratio."""
+        region, steps = self._region, [u]
+        if region.run.batch > 1 and norm(u) > _FILLS * share:
+            steps.append(model.step(_LONGER * share))
+        if region.run.batch >= _WIDE_BATCH:
+            steps.append(model.step(_SHORTER * norm(u)))
+        points = model.batch(np.array(steps), max(norm(u), self.resolution / model.radius))
+        trials = yield from region.evaluate(points)
+        region.move_to_best(trials)
+        ratio = (model.center.f - trials[0].f) / predicted
+        self._failures += trials[0].f == np.inf
+        if ratio < 0 and region.is_penalty(trials[0].f):
+            self.jump = trials[0].f - region.center.f
+        if trials[0].f < np.inf:
+            miss = abs(1 - ratio) * predicted
+            self._error = hessian_error(self._error, miss, model.variance(u), model.radius)
+            if ratio < _MISSED:
+                self._miss = _Miss(model.center, trials[0], miss)
+        return ratio
+
+    def _update_radius(self, ratio: float, length: float) -> None:
+        if ratio < POOR:
+            radius = min(_SHRINK * self.radius, max(_SHRINK * length, _MOST_SHRINK * self.radius))
+        elif abs(ratio - 1) < _LINEAR:
+            radius = max(_SHRINK * self.radius, _LEAP * length)
         else:
-            growth = 1 if ratio < _GOOD else 3 if abs(ratio - 1) < 0.1 else 2
-            new = min(max(0.5 * radius, growth * length), region.widest())
-        if region.run.batch > 1 and (moved := norm(model.to_u(region.center.z))) > 1.5 * norm(u):
-            new = max(new, min(moved * model.radius, region.widest()))  # a longer step won
-        region.radius = new if new >= 1.5 * self.resolution else self.resolution
-        short = length <= _SHORT * self.resolution
-        at_floor = radius <= self.resolution or not worthwhile
-        return ratio < _POOR or short, at_floor and (ratio <= 0 or short)
+            growth = _GROWTH_IF_EXACT if abs(ratio - 1) < _EXACT else _GROWTH_IF_GOOD
+            growth = growth if ratio >= GOOD else 1.0
+            radius = min(max(_SHRINK * self.radius, growth * length), self._region.widest())
+        self.radius = radius if radius >= _SNAP * self.resolution else self.resolution
 
-    def _batch(self, u: Array, share: float) -> Array:
-        """The step; a longer and a shorter one, if workers are idle; then points to learn from."""
-        region, steps = self.region, [u]
-        if region.run.batch > 1 and norm(u) > 0.9 * share:
-            steps.append(region.step(3 * share))
-        if region.run.batch > 3:
-            steps.append(region.step(0.3 * norm(u)))
-        return region.fill_batch(
-            np.array(steps), max(norm(u), self.resolution / region.model.radius)
-        )
-
-    def _repair(self) -> Steps[bool]:
+    def _geometry_step(self, model: LocalModel) -> Steps[bool]:
         """Evaluate where the model is least sound, if it is unsound anywhere that matters."""
-        region = self.region
-        share = max(self.resolution / region.radius, 0.1)
-        u, unsoundness = region.least_known(share)
+        share = max(self.resolution / self.radius, _NEAREST_GEOMETRY)
+        u, unsoundness = model.least_known(share, self._error)
         if unsoundness <= _UNSOUND:
             return False
-        trials = yield from region.evaluate(region.points(region.fill_batch(u[None], share)))
-        region.move_to_best(trials)
+        trials = yield from self._region.evaluate(model.batch(u[None], share))
+        self._region.move_to_best(trials)
         return trials[0].f < np.inf
 
-    def _is_rough(self) -> Steps[bool]:
-        """On a smooth function the curvature's error falls with the radius; at a kink it grows."""
-        surprise, miss = self.region.surprise, self._miss
-        if miss is None or surprise <= _ROUGH * self._least_surprise:
-            self._least_surprise = min(self._least_surprise, surprise)
-            return False
-        self._least_surprise, self._miss = surprise, None
-        return (yield from looks_kinked(self.region.run.space, *miss))
+    def _flaw(self) -> Steps[Flaw | None]:
+        """On a smooth function the Hessian's error falls with the radius; at a kink it grows."""
+        miss = self._miss
+        if miss is None or self._error <= _ROUGH * self._least_error:
+            self._least_error = min(self._least_error, self._error)
+            return None
+        self._least_error, self._miss = self._error, None
+        return (yield from flaw(self._region.run.space, *miss))

@@ -1,198 +1,205 @@
-"""What the model phases share: the points paid for, and a trust region around the best."""
+"""What a local search knows: the points paid for, and the model that they give around a centre."""
 
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Iterable
 
 import numpy as np
 
 from conewalk._arrays import Array, norm, row_norms
 from conewalk._protocol import Offer, Run, Steps, Trial
-from conewalk._steps.model import Metric, Model, Samples
+from conewalk._steps.metric import Metric
+from conewalk._steps.model import Interpolation, Quadratic, Samples
 from conewalk._steps.repair import candidates, most_informative
 from conewalk._steps.trust_region import trust_region_step
-from conewalk._steps.walls import wall
+from conewalk.geometry._frame import Frame
 from conewalk.geometry._spaces import Polytope
-from conewalk.geometry._spanning import spanning_steps
 
 _DOUBT = 2.0  # standard deviations of the model's error within which a point might be better
-_LESSON = 2  # new points between two updates of the metric
-_RETRIES = 5
-_MOST_POINTS = 80
-_MEMORY = 2  # failures are remembered for this many times the model's number of points
-_WALL_RANGES = (5.0, 1000.0)  # in radii
-
-
-def open_with(run: Run, z: Array, radius: float) -> Steps[None]:
-    """Evaluate a start together with as much of its stencil as there are workers for."""
-    if run.batch > 1 and not run.known:
-        yield Offer([z[None], z + _stencil(run, z, radius)[: run.batch - 1]])
-
-
-def _stencil(run: Run, z: Array, radius: float) -> Array:
-    """A step in each direction. Workers that would be idle show the curvature along some."""
-    steps = spanning_steps(run.space, z, run.frame.inside, radius)
-    spare = steps[: -(len(steps) + 1) % run.batch]
-    room = run.space.reach(run.space.slack(z), -spare) >= 0.5
-    return np.concatenate((steps, spare * np.where(room, -0.5, 0.5)[:, None]))
+_METRIC_INTERVAL = 2  # new points between two updates of the metric, which takes two eigensolves
+_SURPLUS = 1.5  # times the points that a quadratic needs: more would bring in stale ones
+# What a fast solve allows: this many points for each variable, within these limits.
+_POINTS_PER_VARIABLE, _FEWEST_POINTS, _MOST_POINTS = 6, 40, 80
+_STORED, _SPARE = 6, 100  # times the model's points, and more: a region may widen again
+_WIDEST = 1.5  # times the distance travelled, or a unit in each variable: beyond it units are stale
+_RECURRENCES = 3  # two equal values are often a symmetry
+_UNMOVED = 1e-9  # of its unit: a variable that the equalities fix
+_OUT_OF_SCALE = 20.0  # new units: a point so far off was a step of the wrong size
 
 
 class TrustRegion:
-    def __init__(self, run: Run, start: Trial, radius: float) -> None:
-        n = run.space.dimension
-        self.run, self.center, self.radius = run, start, radius
-        self._coefficients = (n + 1) * (n + 2) // 2
-        # Half as many again as a quadratic needs, within what a fast solve allows.
-        affordable = max(min(6 * n, _MOST_POINTS), 3 * n + 1, 40)
-        self.size = min(3 * self._coefficients // 2 + 2, affordable)
-        self.samples, self.metric = Samples(n, 6 * self.size + 100), Metric(n)
-        self.samples.add(start)
-        self.hessian = np.zeros((n, n))
-        self.surprise = 0.0  # the recent error in the model's curvature
-        self.evaluations = self._next_lesson = 0
-        self._no_faces = Polytope(np.zeros((0, n)), np.zeros(0))
-        self._failures: deque[tuple[int, Array]] = deque()
-        variables = run.frame.lift_directions(np.eye(n))
-        self._variables = variables[:, row_norms(variables.T) > 1e-9 * run.frame.region.scale]
+    """The evaluations of one search, its centre, and what it has learnt of the curvature."""
 
-    def add(self, trial: Trial) -> None:
-        self.evaluations += 1
-        if trial.f < np.inf:
-            self.samples.add(trial)
-        else:
-            self._failures.append((self.evaluations, trial.z))
+    def __init__(self, run: Run, center: Trial) -> None:
+        n = run.space.dimension
+        self.run, self.center, self.evaluations = run, center, 0
+        self._coefficients = (n + 1) * (n + 2) // 2
+        affordable = max(min(_POINTS_PER_VARIABLE * n, _MOST_POINTS), 3 * n + 1, _FEWEST_POINTS)
+        self.size = min(int(_SURPLUS * self._coefficients) + 2, affordable)
+        self.hessian = np.zeros((n, n))
+        self.failures: deque[Array] = deque(maxlen=self.size)
+        self._metric_due: int
+        self._variables: Array
+        self._begin([center])
+
+    def add(self, trials: Iterable[Trial]) -> None:
+        for trial in trials:
+            self.evaluations += 1
+            if trial.f < np.inf:
+                self._samples.add(trial)
+            else:
+                self.failures.append(trial.z)
 
     def evaluate(self, points: Array) -> Steps[list[Trial]]:
-        values = (yield Offer([points])).values
-        trials = [Trial(z, f) for z, f in zip(points, values, strict=True)]
-        for trial in trials:
-            self.add(trial)
+        trials = list(map(Trial, points, (yield Offer([points])).values))
+        self.add(trials)
         return trials
 
-    def move_to_best(self, trials: list[Trial]) -> None:
+    def move_to_best(self, trials: Iterable[Trial]) -> None:
         self.center = min((self.center, *trials), key=lambda trial: trial.f)
 
-    def span(self) -> Steps[None]:
-        """One point in each direction, moving to each better one: enough for a first step."""
-        run, space, origin = self.run, self.run.space, self.center.z
-        steps = _stencil(run, origin, self.radius)
-        reach = float(row_norms(steps).mean())
-        for attempt in range(0 if self._adopt_known() else _RETRIES):
-            failed = []
-            starts = range(run.batch - (attempt == 0), len(steps), run.batch)
-            for moves in filter(len, np.split(steps, starts)):
-                fits = space.reach(space.slack(self.center.z), moves) >= 1 - 1e-9
-                bases = np.where(fits[:, None], self.center.z, origin)
-                trials = yield from self.evaluate(bases + moves)
-                self.move_to_best(trials)
-                failed += [move for move, t in zip(moves, trials, strict=True) if t.f == np.inf]
-            # Try a shorter step the other way, if there is room for one.
-            steps = np.reshape(failed, (-1, origin.size)) / 3
-            steps[space.reach(space.slack(origin), -steps) >= 1] *= -1
-        self.radius = max(self.radius, norm(self.center.z - origin))
-        changes = np.abs(self.samples.latest()[1] - self.center.f)
-        self.first_spread = float(np.median(changes))
-        self.surprise = float(changes.max()) / reach**2
+    def move_to(self, trial: Trial) -> None:
+        self.center = trial
 
-    def _adopt_known(self) -> bool:
-        """Take the earlier evaluations within reach. Returns whether they span the space."""
-        origin = self.center.z
-        near = [t for t in self.run.known if 0 < norm(t.z - origin) < 2 * self.radius]
-        if self.run.known and self.center.f > self.run.known[-1].f:
-            return False  # a restart, which they would only draw back to the old basin
-        for trial in near:
-            self.samples.add(trial)
-        if len(near) < origin.size:
-            return False
-        extents = np.linalg.svd([t.z - origin for t in near], compute_uv=False)
-        return bool(extents[-1] > 0.05 * self.radius)
+    def trials(self) -> list[Trial]:
+        points, values = self._samples.latest()
+        return list(map(Trial, points.copy(), values.tolist()))
 
-    def fit(self, noise: float = 0.0) -> None:
-        if self.samples.count >= self._next_lesson:
-            self._next_lesson = self.samples.count + _LESSON
-            self.metric.learn(self.hessian, min(1.0, self.samples.count / self._coefficients))
-        self.model = Model(
-            self.samples,
-            self.center,
-            self.radius,
-            self.metric,
-            self.hessian,
-            self._variables,
-            self.size,
-            noise,
+    def lowest(self) -> Trial:
+        points, values = self._samples.latest()
+        return Trial(points[values.argmin()].copy(), float(values.min()))
+
+    def is_penalty(self, value: float) -> bool:
+        """Whether the highest value keeps coming back, to the last bit, at other points."""
+        values = self._samples.latest()[1]
+        return bool(value == values.max() and np.count_nonzero(values == value) >= _RECURRENCES)
+
+    def forget(self, value: float) -> None:
+        """Drop the points with a value that has been refuted."""
+        self._begin([trial for trial in self.trials() if trial.f != value])
+
+    def drop_above(self, ceiling: float) -> list[Array]:
+        """Take the points with higher values out of the model, and return them."""
+        trials = self.trials()
+        if above := [trial.z for trial in trials if trial.f > ceiling]:
+            self._begin([trial for trial in trials if trial.f <= ceiling])
+            self.hessian = np.zeros_like(self.hessian)
+        return above
+
+    def convert_from(self, old: Frame) -> None:
+        """Express everything in the run's present frame, whose origin is the centre."""
+        new = self.run.frame
+        stretch = old.reduce_directions(new.lift_directions(np.eye(self.center.z.size)))
+        self.hessian = stretch.dot(self.hessian).dot(stretch.T)
+
+        def converted(z: Array) -> Array:
+            return new.reduce_directions(old.lift_directions(z - self.center.z))
+
+        self.failures = deque(map(converted, self.failures), self.size)
+        trials = [Trial(converted(z), f) for z, f in self.trials()]
+        self._begin([trial for trial in trials if norm(trial.z) < _OUT_OF_SCALE])
+        self.center = Trial(self.run.start, self.center.f)
+
+    def fit(self, radius: float, size: int, nugget: float = 0.0, error: float = 0.0) -> LocalModel:
+        """A model on the `size` nearest points. See `Interpolation` for the rest."""
+        samples = self._samples
+        if samples.count >= self._metric_due:
+            self._metric_due = samples.count + _METRIC_INTERVAL
+            self._metric.learn(self.hessian, min(1.0, samples.count / self._coefficients))
+        points, values = samples.latest()
+        design = Interpolation(
+            points, self.center.z, radius, self._metric, self._variables, size, nugget
         )
-        self.hessian = self.model.plain_hessian()
-        self._slack = self.run.space.slack(self.center.z)
-        self._faces, self._wall = self._near_faces(1.0), self._find_wall()
-
-    def step(self, share: float = 1.0) -> Array:
-        """The model's minimiser within a share of the radius that it was fitted with."""
-        model, faces = self.model, self._faces if share <= 1 else self._near_faces(share)
-        if self._wall is not None:
-            faces = Polytope(np.vstack([faces.G, self._wall.G]), np.append(faces.h, self._wall.h))
-        gradient, hessian = share * model.gradient, share**2 * model.hessian
-        return share * trust_region_step(gradient, hessian, faces.G, faces.h / share)
-
-    def points(self, offsets: Array) -> Array:
-        """The feasible points at offsets from the model's centre."""
-        z, space = self.model.center.z, self.run.space
-        return np.array([z + space.trim(z, step, self._slack) for step in self.model.step(offsets)])
-
-    def least_known(self, share: float, margin: float = 0.0) -> tuple[Array, float]:
-        """Of the points that might be better, the one that the model knows least about.
-
-        Also returns its variance, as a multiple of what an unknown Hessian alone would cause.
-        """
-        offsets = self._candidates(share)
-        variances, priors = self.model.variances(offsets)
-        doubt = _DOUBT * self.surprise * self.model.radius**2 * np.sqrt(variances)
-        scores = variances * (offsets.dot(self.model.gradient) < doubt + margin)
-        chosen = int(scores.argmax() if scores.any() else variances.argmax())
-        return offsets[chosen], float(scores[chosen] / max(priors.max(), 1e-300))
-
-    def fill_batch(self, offsets: Array, share: float) -> Array:
-        """The offsets, and for each idle worker the point that would teach the model most."""
-        idle = self.run.batch - len(offsets)
-        if idle <= 0:
-            return offsets
-        rounds = 1 + idle // self.model.gradient.size
-        pool = np.concatenate((offsets, *(self._candidates(share) for _ in range(rounds))))
-        picked = most_informative(self.model.covariance(pool), len(offsets), idle)
-        return np.concatenate((offsets, pool[picked]))
-
-    def note_error(self, error: float, variance: float) -> None:
-        scale = variance**0.5 * self.model.radius**2
-        self.surprise = max(error / scale, 0.5 * self.surprise)
+        values = values[design.kept]
+        objective = design.fit(values, self.center.f, self.hessian, error)
+        self.hessian = design.plain_hessian(objective)
+        return LocalModel(self.run, self.center, design, objective, points[design.kept], values)
 
     def widest(self) -> float:
-        """A longer step than the point's own size outruns the scaling of the variables."""
-        return 1.5 * max(1.0, norm(self.center.z))
+        return _WIDEST * max(self.center.z.size**0.5, norm(self.center.z))
 
-    def _candidates(self, share: float) -> Array:
-        inside = self.model.to_u(self.run.frame.inside)
-        offsets = candidates(self._faces, inside, share, self.run.rng)
-        if self._wall is not None:
-            offsets *= np.minimum(self._wall.reach(self._wall.h, offsets), 1.0)[:, None]
-        return offsets
+    def _begin(self, trials: list[Trial]) -> None:
+        frame, n = self.run.frame, self.center.z.size
+        self._samples = Samples(n, _STORED * self.size + _SPARE)
+        for trial in trials:
+            self._samples.add(trial)
+        self._metric, self._metric_due = Metric(n), 0
+        variables = frame.lift_directions(np.eye(n))
+        self._variables = variables[:, row_norms(variables.T) > _UNMOVED * frame.units]
+
+
+class LocalModel:
+    """The objective's model and the faces near it. Offsets u are in radii from the centre."""
+
+    def __init__(
+        self,
+        run: Run,
+        center: Trial,
+        design: Interpolation,
+        objective: Quadratic,
+        points: Array,
+        values: Array,
+    ) -> None:
+        self._run, self.center, self.design, self.objective = run, center, design, objective
+        self.points, self.values = points, values
+        self.radius = design.radius
+        self._slack = run.space.slack(center.z)
+        self.faces = self._near_faces(1.0)
+
+    def spread(self) -> float:
+        """The usual change in the value over one radius."""
+        distances = np.maximum(row_norms(self.design.offsets), 1.0)
+        return float(np.median(np.abs(self.values - self.center.f) / distances))
+
+    def step(self, share: float = 1.0) -> Array:
+        """The model's minimiser within a share of the radius."""
+        faces = self.faces if share <= 1 else self._near_faces(share)
+        gradient, hessian = share * self.objective.gradient, share**2 * self.objective.hessian
+        return share * trust_region_step(gradient, hessian, faces.G, faces.h / share)
+
+    def variance(self, u: Array) -> float:
+        return float(self.design.variances(u[None])[0][0])
+
+    def least_known(self, share: float, error: float, margin: float = 0.0) -> tuple[Array, float]:
+        """The geometry step: of the points that might be better, the one known least.
+
+        `error` is that of the Hessian. Also returns the point's variance, as a multiple of what
+        an unknown Hessian alone would cause.
+        """
+        offsets = self.candidates(share)
+        variances, priors = self.design.variances(offsets)
+        doubt = _DOUBT * error * self.radius**2 * np.sqrt(variances)
+        scores = variances * (offsets.dot(self.objective.gradient) < doubt + margin)
+        chosen = int(scores.argmax() if scores.any() else variances.argmax())
+        return offsets[chosen], float(scores[chosen] / (priors.max() or 1.0))
+
+    def batch(self, offsets: Array, share: float) -> Array:
+        """The points at these offsets, and for each idle worker one that would teach the most."""
+        if (idle := self._run.batch - len(offsets)) > 0:
+            rounds = 1 + idle // offsets.shape[1]
+            pool = np.concatenate((offsets, *(self.candidates(share) for _ in range(rounds))))
+            picked = most_informative(self.design.covariance(pool), len(offsets), idle)
+            offsets = np.concatenate((offsets, pool[picked]))
+        z, space = self.center.z, self._run.space
+        return np.array([z + space.trim(z, s, self._slack) for s in self.design.step(offsets)])
+
+    def candidates(self, share: float) -> Array:
+        """Feasible offsets for a geometry step."""
+        inside = self.design.to_u(self._run.frame.inside)
+        return candidates(self.faces, inside, share, self._run.rng)
 
     def _near_faces(self, share: float) -> Polytope:
         """The faces that may cut the region, in its coordinates."""
-        near = (self._slack < share * self.model.reach).nonzero()[0]
+        near = (self._slack < share * self.design.reach).nonzero()[0]
         if not near.size:
-            return self._no_faces
-        normals = self.model.normals_in_u(self.run.space.normals(near))
+            return Polytope(np.zeros((0, self.center.z.size)), np.zeros(0))
+        normals = self.design.normals_in_u(self._run.space.normals(near))
         lengths = row_norms(normals)
         room = self._slack[near] / lengths
         return Polytope((normals / lengths[:, None])[room < share], room[room < share])
 
-    def _find_wall(self) -> Polytope | None:
-        # A failure expires, so that one that came by chance does not bar the way for good.
-        while self._failures and self._failures[0][0] < self.evaluations - _MEMORY * self.size:
-            self._failures.popleft()
-        if not self._failures:
-            return None
-        failed = self.model.to_u(np.array([z for _, z in self._failures]))
-        # Far points give a flat wall its direction but mislead on a curved one, so views vary.
-        view = _WALL_RANGES[self.evaluations % len(_WALL_RANGES)]
-        failed, good = (u[row_norms(u) < view] for u in (failed, self.model.offsets))
-        return wall(good, failed) if len(failed) else None
+
+def hessian_error(previous: float, miss: float, variance: float, radius: float) -> float:
+    """The error in the Hessian that explains a miss. An older one is halved, not forgotten."""
+    return max(miss / (variance**0.5 * radius**2), previous / 2)
