@@ -1,0 +1,361 @@
+"""What the default method claims, on objectives as people really have them."""
+
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, LinearConstraint, rosen
+from scipy.optimize import minimize as scipy_minimize
+from support import Watched, solve_qp, squares
+
+from conewalk import Status, minimize
+
+SEEDS = range(3)
+
+
+def bowl(x):
+    d = x - [0.3, 0.7, 0.45, 0.6]
+    return d**2 @ [1, 3, 10, 30] + d[0] * d[1]
+
+
+def fit(model, truth):
+    return lambda p: float(np.sum((model(p) - model(truth)) ** 2))
+
+
+def peak(p):
+    return p[0] * np.exp(-0.5 * ((np.linspace(1549.5, 1550.5, 81) - p[1]) / p[2]) ** 2)
+
+
+def uptake(p):
+    return p[1] * (1 - np.exp(-1e12 * p[0] * np.linspace(1, 900, 30)))
+
+
+def narrow_well(x):
+    return -np.exp(-squares([0.6, -0.4])(1000 * x))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(
+    ("fun", "x0", "bounds", "least"),
+    [
+        (fit(peak, [2, 1550.04, 0.1]), [1.5, 1550, 0.13], None, 0),
+        (narrow_well, [0, 0], Bounds(-1, 1), -1),
+        (lambda x: rosen(x / [1e-4, 1]), [0, 0], None, 0),
+        (fit(uptake, [3.4e-15, 0.2]), [1e-15, 0.1], [(0, None), (0, 1)], 0),
+        (fit(uptake, [3.4e-15, 0.2]), [1e-15, 0.1], Bounds(0, 1), 0),
+        (fit(uptake, [3.4e-15, 0.2]), [0, 0.1], Bounds(0, 1), 0),
+        (lambda x: rosen(x / [1e-19, 1e7]), [-1.2e-19, 1e7], None, 0),
+        (lambda x: rosen(x - [1e4, 0]), [1e4 - 1.2, 1], None, 0),
+        (squares([1, 2, 3]), [np.sin(np.pi), 1, 1], Bounds(0, np.inf), 0),
+    ],
+)
+def test_the_start_says_little_about_the_units(fun, x0, bounds, least, seed):
+    result = minimize(fun, x0, bounds=bounds, seed=seed)
+    assert (result.success, result.noise) == (True, 0)
+    assert result.fun == fun(result.x) < least + 1e-6
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("code", [1e10, np.nan, -1e10, -999.0, 0.0])
+def test_a_crash_now_and_then_returns_a_number(code, seed):
+    rng = np.random.default_rng(seed)
+    result = minimize(lambda x: code if rng.random() < 0.1 else 1 + rosen(x), [-1.2, 1], seed=seed)
+    assert (result.success, result.noise) == (True, 0)
+    assert result.fun == 1 + rosen(result.x) < 1 + 1e-6
+    assert ("set aside" in result.message) == (code < 1)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(
+    ("fun", "x0", "bounds", "least"),
+    [
+        (lambda x: squares([0.5, 0.3])(x) + (x[0] > 0), [0, 0.9], Bounds(0, 1), 0.25),
+        (lambda x: x[0] ** 0.25 * (1 + np.sin(x[1])), [0.5, 0.5], Bounds(0, 1), 0),
+        (lambda x: (x[0] > 0) * (1 + squares(0.3)(x)), [0, 0.5], Bounds(0, 1), 0),
+        (lambda x: 1.234567 * np.ceil(x).sum(), [1, 1], Bounds(0.5, 5), 2.469134),
+    ],
+    ids=["a fixed cost", "a cusp", "a flat face", "a tread's corner"],
+)
+def test_a_true_drop_is_not_set_aside(fun, x0, bounds, least, seed):
+    result = minimize(fun, x0, bounds=bounds, seed=seed)
+    assert result.fun == result.history.fun.min() == pytest.approx(least, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_crashes_that_return_zero_among_printed_values(seed):
+    rng = np.random.default_rng(seed)
+
+    def fun(x):
+        return 0.0 if rng.random() < 0.1 else float(f"{1 + squares(0.3)(x):.4g}")
+
+    result = minimize(fun, [1, 2], seed=seed)
+    assert (result.fun, result.noise) == (1, 0)
+    assert squares(0.3)(result.x) < 1e-3
+
+
+@pytest.mark.parametrize("stated", [None, 0.01])
+@pytest.mark.parametrize("call", [3, 20, 45])
+def test_one_wild_low_value_beside_noise(stated, call):
+    rng, calls = np.random.default_rng(0), iter(range(10**6))
+
+    def fun(x):
+        return -5.4321 if next(calls) == call else 1 + squares(0.3)(x) + rng.normal(0, 0.01)
+
+    result = minimize(fun, [1, 2], options={"noise": stated})
+    assert squares(0.3)(result.x) < 0.01
+    assert result.fun == pytest.approx(1, abs=0.03)
+
+
+def test_a_crash_on_the_very_first_call():
+    calls = iter(range(10**6))
+    result = minimize(lambda x: 1 + rosen(x) if next(calls) else 0.0, [-1.2, 1])
+    assert result.fun == pytest.approx(1)
+    assert "The value 0 was set aside" in result.message
+
+
+def test_a_tiny_variable_is_not_said_to_be_on_its_bound():
+    result = minimize(fit(uptake, [3.4e-15, 0.2]), [1e-15, 0.1], bounds=Bounds(0, 1))
+    assert result.x[0] == pytest.approx(3.4e-15, rel=1e-3, abs=0)
+    assert result.active == []
+
+
+def test_noise_does_not_hide_a_jump():
+    rng = np.random.default_rng(0)
+
+    def fun(x):
+        return (-x.sum() if x @ x <= 6 and x[0] < 0.5 else 1e3 + x[0]) + rng.normal(0, 1e-3)
+
+    result = minimize(fun, np.zeros(6), max_evals=1500)
+    assert not result.success or result.fun < 0.99 * -(0.5 + (5 * 5.75) ** 0.5)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_kinked_valley_is_no_minimum(seed):
+    def fun(x):
+        return 100 * abs(x[1] - x[0] ** 2) + abs(1 - x[0])
+
+    result = minimize(fun, [-1.2, 1], seed=seed, max_evals=3000)
+    assert not result.success or result.fun < 1e-2
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_penalty_beside_noise(seed):
+    rng = np.random.default_rng(seed)
+
+    def fun(x):
+        return 1e30 if x[0] + x[1] > 1.3 else bowl(x) + rng.normal(0, 0.01)
+
+    result = minimize(fun, [0.5, 0.2, 0.8, 0.1], bounds=Bounds(0, 1), seed=seed)
+    assert bowl(result.x) < 0.01
+    assert result.fun == pytest.approx(bowl(result.x), abs=0.02)
+    assert "noise" in result.message
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_printed_digits_are_named(seed):
+    result = minimize(lambda x: float(f"{10 + rosen(x):.4g}"), [-1.2, 1], seed=seed)
+    assert rosen(result.x) < 0.02
+    assert (result.success, result.noise) == (True, 0)
+    assert "rounded to multiples of 0.01" in result.message
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(
+    ("fun", "error"),
+    [(lambda x: 1e12 + rosen(x), 1e-3), (lambda x: rosen(np.round(x, 3)), 1e-2)],
+    ids=["a huge offset", "rounded inputs"],
+)
+def test_rounding_that_the_digits_hide(fun, error, seed):
+    result = minimize(fun, [-1.2, 1], seed=seed)
+    assert rosen(result.x) < error
+    assert "precision" in result.message
+    assert result.fun == result.history.fun.min()
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_single_precision(seed):
+    result = minimize(lambda x: rosen(np.float32(x)), [0.6, 1.4, 0.9, 1.7, 1.1], seed=seed)
+    assert result.success
+    assert result.nfev < 2000
+    assert rosen(result.x) < 1e-6
+
+
+@pytest.mark.parametrize("blur", ["float32", "relative noise", "slight noise"])
+def test_blurred_values_in_many_variables(blur):
+    rng, weights = np.random.default_rng(0), np.geomspace(1, 100, 101)
+
+    def truth(x):
+        return 1000 * weights @ (x - 1) ** 2 / weights.sum()
+
+    fun = {
+        "float32": lambda x: np.float32(10 + truth(x)),
+        "relative noise": lambda x: (1 + truth(x)) * (1 + 1e-6 * rng.standard_normal()),
+        "slight noise": lambda x: truth(x) + 1e-7 * rng.standard_normal(),
+    }[blur]
+    result = minimize(fun, np.zeros(101))
+    assert result.success
+    assert truth(result.x) < 0.01
+
+
+def dimple(x):
+    return min(1, squares(0.7)(x) / 0.35**2)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_it_looks_beyond_a_plateau(seed):
+    assert minimize(dimple, [0.1] * 4, bounds=Bounds(0, 1), seed=seed).fun < 1e-8
+
+
+@pytest.mark.parametrize("restarts", [0, None])
+def test_equal_values_are_no_success(restarts):
+    result = minimize(lambda x: 7, [1, 2], options={"restarts": restarts})
+    assert (result.status, result.minima) == (Status.STALLED, [])
+    assert "all values around x are equal" in result.message
+
+
+def test_a_distant_rise_does_not_make_a_plateau_a_minimum():
+    result = minimize(lambda x: 1 + max(0, -x[0] - 50), [0.1, 0.1])
+    assert result.status == Status.STALLED
+
+
+def test_a_variable_without_effect_is_mentioned():
+    result = minimize(lambda x: np.cosh(x[0] - 2), [1, 2])
+    assert result.success
+    assert "plateau" in result.message
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(
+    ("term", "x0", "limit"),
+    [
+        (lambda x: np.exp(x) + np.cos(3 * x) + 0.05 * x**2, [18, 18], 20),
+        (lambda x: x**2 - 10 * np.cos(2 * np.pi * x), [3.6, 3.9], 5.12),
+    ],
+)
+def test_a_better_point_is_followed(term, x0, limit, seed):
+    result = minimize(lambda x: term(x).sum(), x0, bounds=Bounds(-limit, limit), seed=seed)
+    assert result.success
+    assert result.fun == result.history.fun.min()
+    assert np.abs(term(result.x + 1e-30j).imag / 1e-30).max() < 1e-2
+
+
+@pytest.mark.parametrize("budget", range(60, 200, 14))
+def test_a_budget_that_ends_on_the_way_to_a_better_minimum_is_no_success(budget):
+    def term(x):
+        return x**2 - 10 * np.cos(2 * np.pi * x)
+
+    result = minimize(lambda x: term(x).sum(), [3.6, 3.9], bounds=Bounds(-5, 5), max_evals=budget)
+    assert result.fun == result.history.fun.min()
+    assert not result.success or np.abs(term(result.x + 1e-30j).imag / 1e-30).max() < 1e-2
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(("beyond", "cause"), [(np.nan, "failures"), (3.0, "jump")])
+def test_a_curved_edge_is_followed_and_named(beyond, cause, seed):
+    result = minimize(lambda x: beyond if x @ x > 25 else x @ [-3, -4], [0, 0], seed=seed)
+    assert result.fun == pytest.approx(-25, abs=1e-2)
+    assert result.status == Status.STALLED
+    assert cause in result.message
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_it_gets_into_a_corner_of_several_edges(seed):
+    rng = np.random.default_rng(seed)
+    slope, centers = rng.standard_normal(6), 0.35 * rng.standard_normal((3, 6))
+    room = 0.5 + np.sum(centers**2, axis=1)
+
+    def margins(x):
+        return room - np.sum((x - centers) ** 2, axis=1)
+
+    def printed(x):
+        return float(f"{9 + slope @ x:.6g}") if margins(x).min() >= 0 else np.nan
+
+    limits = {"type": "ineq", "fun": margins}
+    least = scipy_minimize(slope.dot, np.zeros(6), constraints=limits).fun
+    assert slope @ minimize(printed, np.zeros(6), max_evals=280, seed=seed).x < 0.85 * least
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_staircase_is_descended(seed):
+    result = minimize(
+        lambda x: np.sum(np.floor(4 * np.abs(x - [1, 2, 3])) ** 2), [0] * 3, seed=seed
+    )
+    assert result.fun == 0
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_small_basins_are_smoothed_over(seed):
+    def fun(x):
+        return rosen(x) + 1e-3 * np.sin(1e5 * x[0] + 3e4 * x[1])
+
+    result = minimize(fun, [-1.2, 1], seed=seed, max_evals=1000)
+    assert rosen(result.x) < 5e-3
+    assert result.fun == result.history.fun.min()
+
+
+class Disguised:
+    """A random convex quadratic programme, in other units and seen through some blur."""
+
+    def __init__(self, seed, blur):
+        self.rng = rng = np.random.default_rng([seed, BLURS.index(blur)])
+        n, self.blur = int(rng.integers(1, 6)), blur
+        root = rng.standard_normal((n, n)) + 2 * np.eye(n)
+        self.H, self.center = root @ root.T + np.eye(n), rng.uniform(-2, 2, n)
+        z0 = rng.uniform(-1, 1, n) * (rng.random(n) < 0.7)
+        lb, ub = (z0 + side * rng.choice([0.5, 3, np.inf], n) for side in (-1, 1))
+        A = rng.standard_normal((1, n))
+        limit = A @ z0 + rng.choice([0.3, np.inf])
+        z = solve_qp(self.H, -self.H @ self.center, Bounds(lb, ub), LinearConstraint(A, ub=limit))
+
+        self.unit = 10 ** rng.uniform(-6, 6, n)
+        self.origin = self.unit * rng.choice([0, 0, 1e4], n)
+        self.size, self.x0 = 10 ** rng.uniform(-6, 6), self.origin + self.unit * z0
+        self.offset = rng.choice([0, 1, -100])
+        self.least = self.truth(self.origin + self.unit * z)
+        self.gap = self.truth(self.x0) - self.least
+        self.deviation = 1e-3 * self.gap * ("noisy" in blur)
+        rows = LinearConstraint(A / self.unit, ub=limit + A @ (self.origin / self.unit))
+        self.fun = Watched(self.seen, Bounds(*(self.origin + self.unit * [lb, ub])), rows)
+
+    def truth(self, x):
+        d = (x - self.origin) / self.unit - self.center
+        return self.size * (self.offset + d @ self.H @ d / 2)
+
+    def seen(self, x):
+        value = self.truth(x) + self.deviation * self.rng.standard_normal()
+        if "failing" in self.blur and self.rng.random() < 0.1:
+            return self.rng.choice([np.nan, 1e30])
+        return float(f"{value:.6g}") if "rounded" in self.blur else value
+
+
+BLURS = ["exact", "rounded", "noisy", "failing", "rounded, failing", "rounded, noisy, failing"]
+
+
+def assert_truthful(problem, result):
+    lowest = np.nanmin(problem.fun.values)
+    assert any(np.array_equal(result.x, x) for x in problem.fun.points)
+    if result.noise:
+        assert problem.deviation / 10 < result.noise < 3 * problem.deviation
+        assert abs(result.fun - problem.truth(result.x)) < 4 * problem.deviation
+        assert result.fun < lowest + 7 * problem.deviation
+    else:
+        assert result.fun == lowest
+    if result.success:
+        hidden = 5 * problem.deviation + 3e-5 * abs(problem.least) * ("rounded" in problem.blur)
+        assert problem.truth(result.x) - problem.least < 1e-5 * problem.gap + hidden
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("blur", BLURS)
+def test_success_is_claimed_at_the_minimum(blur, seed):
+    problem = Disguised(seed, blur)
+    result = minimize(problem.fun, problem.x0, seed=seed, **problem.fun.problem)
+    assert_truthful(problem, result)
+    assert result.success
+    assert ("noise" in result.message) == ("noisy" in blur)
+
+
+@pytest.mark.parametrize("seed", range(8, 14))
+@pytest.mark.parametrize("blur", BLURS)
+def test_a_run_that_is_cut_short_claims_no_more_than_it_knows(blur, seed):
+    problem = Disguised(seed, blur)
+    settings = {"max_evals": int(problem.rng.integers(5, 90)), "batch": 1 + seed % 3}
+    assert_truthful(problem, minimize(problem.fun, problem.x0, **settings, **problem.fun.problem))
