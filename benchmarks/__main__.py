@@ -8,13 +8,13 @@ from pathlib import Path
 from benchmarks.ablation import ablation
 from benchmarks.batches import batches
 from benchmarks.claims import boundary, claims
-from benchmarks.compare import compare, nomad, real, unseen
+from benchmarks.compare import compare, nomad, suites
 from benchmarks.cost import overhead, resuming, sizes
 from benchmarks.multimodal import multimodal
 from benchmarks.runner import Bench
 from benchmarks.terrain import terrain
 
-_COUNTING = (compare, real, terrain, unseen, nomad, claims, boundary, multimodal, ablation, batches)
+_COUNTING = (suites, compare, terrain, nomad, claims, boundary, multimodal, ablation, batches)
 STUDIES = {study.__name__: study for study in (*_COUNTING, overhead, sizes, resuming)}
 
 
@@ -22,13 +22,15 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"of {', '.join(STUDIES)} (default: all)")
     parser.add_argument("--quick", action="store_true", help="every 15th instance, one seed")
+    parser.add_argument("--seeds", type=int, default=3, help="for random methods (default: 3)")
     parser.add_argument("--redo", metavar="PREFIX", help="forget the saved runs of these solvers")
     parser.add_argument("--workers", type=int, help="processes (default: one for each core)")
     parser.add_argument("--out", type=Path, default=Path(__file__).with_name("results"))
     given = parser.parse_args()
     for name in set(given.studies) - set(STUDIES):
         parser.error(f"there is no study {name!r}")
-    bench = Bench(given.out / "quick" if given.quick else given.out, given.quick, given.workers)
+    folder = given.out / "quick" if given.quick else given.out
+    bench = Bench(folder, given.quick, given.workers, given.seeds)
     bench.folder.mkdir(parents=True, exist_ok=True)
     if given.redo is not None:
         bench.forget(given.redo)

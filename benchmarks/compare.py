@@ -7,20 +7,25 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks import problems, solvers
+from benchmarks import problems
 from benchmarks.profiles import Comparison, draw_profiles, table
 from benchmarks.runner import Bench, Job
 
+_EXACT, _BLURRED = (1e-3, 1e-6), (1e-1, 1e-3)
 TOLERANCES = {
-    "smooth": (1e-3, 1e-6),
-    "noisy": (1e-1, 1e-3),
-    "kinked": (1e-3, 1e-6),
-    "large": (1e-3, 1e-6),
+    "smooth": _EXACT,
+    "noisy": _BLURRED,
+    "kinked": _EXACT,
+    "large": _EXACT,
+    "units": _EXACT,
+    "rounded": _BLURRED,
+    "flaky": _EXACT,
+    "unseen": _EXACT,
 }
-REAL = {"units": (1e-3, 1e-6), "rounded": (1e-1, 1e-3), "flaky": (1e-3, 1e-6)}
-OURS = ("auto", "full-low", "gss", "lambda-pss", "dspfd-2")
-PEERS = tuple(name for name in solvers.PEERS if name != "NOMAD")
-_BLUR = 5e-3  # of the best value: what the noise or the rounding may hide
+_HIDDEN = 5e-3  # of the best value: what the noise or the rounding may hide
+_BEST_PEERS = ("LINCOA/BOBYQA", "SLSQP")
+_OTHERS = ("full-low", "gss", "lambda-pss", "dspfd-2", *_BEST_PEERS, "COBYQA", "directsearch")
+_PAPERS_SUITES = ("smooth", "noisy", "kinked", "large")
 _RANDOM = ("auto", "full-low", "dspfd-2")
 
 
@@ -33,68 +38,35 @@ def on_suite(bench: Bench, suite: str, names: Sequence[str]) -> Comparison:
     return Comparison(bench.results([job for s in names for job in jobs_for(bench, s, suite)]))
 
 
-def compare(bench: Bench) -> Iterator[str]:
-    suites = {suite: on_suite(bench, suite, OURS + PEERS) for suite in TOLERANCES}
-    rows = []
-    for solver in suites["smooth"].runs:
-        records = suites["smooth"].records(solver)
-        everywhere = [r for comparison in suites.values() for r in comparison.records(solver)]
-        outside, calls = (sum(r[count] for r in records) for count in ("outside", "calls"))
-        rows.append(
-            [
-                solver,
-                *(f"{suites[s].score(solver, taus):.1f}" for s, taus in TOLERANCES.items()),
-                f"{np.median([r['calls'] / (r['n'] + 1) for r in records]):.0f}",
-                f"{100 * outside / calls:.1f}",
-                sum(r["ended"] not in ("returned", "budget") for r in everywhere),
-            ]
-        )
-    yield table(["solver", *TOLERANCES, "spent", "% infeasible", "runs cut"], rows)
+def suites(bench: Bench) -> Iterator[str]:
+    """`auto` against the two strongest peers, on every suite."""
+    runs = {suite: on_suite(bench, suite, ("auto", *_BEST_PEERS)) for suite in TOLERANCES}
+    yield _scores(runs)
+    short = [
+        f"{100 * each.share_short('auto', _HIDDEN * (TOLERANCES[suite] == _BLURRED)):.1f}"
+        for suite, each in runs.items()
+    ]
+    yield table(["", *runs], [["% of `auto`'s runs that claim success well short", *short]])
+    yield table(
+        ["% solved at the tighter tolerance", *runs],
+        [
+            [solver, *(f"{_solved(each, solver, suite):.0f}" for suite, each in runs.items())]
+            for solver in runs["smooth"].runs
+        ],
+    )
 
-    shown = {
-        name: suite.where(lambda r: r["job"].solver in ("auto", *PEERS))
-        for name, suite in suites.items()
-    }
-    panels = [(name, suite, TOLERANCES[name][1]) for name, suite in shown.items()]
+    panels = [(s, runs[s], TOLERANCES[s][1]) for s in ("smooth", "noisy", "kinked", "units")]
     draw_profiles(panels, bench.folder / "profiles.png")
     figure = Figure(figsize=(6, 3.8), layout="constrained")
     axes = figure.subplots()
-    shown["smooth"].draw_data(axes, 1e-6, f"{len(shown['smooth'].best)} CUTEst problems")
+    runs["smooth"].draw_data(axes, _EXACT[1], f"{len(runs['smooth'].best)} CUTEst problems")
     axes.legend(fontsize="small")
     figure.savefig(bench.folder / "headline.png", dpi=100)
 
 
-def real(bench: Bench) -> Iterator[str]:
-    """Objectives as users have them: in any units, with few digits, and crashing at random."""
-    names = ("auto", *(peer for peer in PEERS if peer != "directsearch"))
-    suites = {suite: on_suite(bench, suite, names) for suite in REAL}
-    yield table(
-        ["solver", *REAL],
-        [
-            [solver, *(f"{suites[s].score(solver, taus):.1f}" for s, taus in REAL.items())]
-            for solver in suites["units"].runs
-        ],
-    )
-    suites |= {suite: on_suite(bench, suite, names) for suite in ("smooth", "noisy")}
-    blur = {"rounded": _BLUR, "noisy": _BLUR}
-    shares = [f"{100 * runs.share_short('auto', blur.get(s, 0)):.1f}" for s, runs in suites.items()]
-    yield table(["", *suites], [["% of `auto`'s runs that claim success well short", *shares]])
-
-
-def unseen(bench: Bench) -> Iterator[str]:
-    """A check against overfitting: smooth problems that had no part in tuning `auto`."""
-    runs, taus = on_suite(bench, "unseen", ("auto", *PEERS)), TOLERANCES["smooth"]
-    yield table(
-        ["solver", f"score on {len(runs.best)} instances", f"% solved at τ = {taus[1]:g}"],
-        [
-            [
-                s,
-                f"{runs.score(s, taus):.1f}",
-                f"{100 * np.isfinite(runs.costs(s, taus[1])).mean():.0f}",
-            ]
-            for s in runs.runs
-        ],
-    )
+def compare(bench: Bench) -> Iterator[str]:
+    """Every method and every peer, on the papers' problems."""
+    yield _scores({suite: on_suite(bench, suite, ("auto", *_OTHERS)) for suite in _PAPERS_SUITES})
 
 
 def nomad(bench: Bench) -> Iterator[str]:
@@ -103,3 +75,25 @@ def nomad(bench: Bench) -> Iterator[str]:
     both = Comparison(bench.results([Job(s, i) for s in ("auto", "NOMAD") for i in small]))
     scores = [[s, f"{both.score(s, TOLERANCES['smooth']):.1f}"] for s in both.runs]
     yield table(["solver", f"score on {len(small)} instances"], scores)
+
+
+def _scores(runs: dict[str, Comparison]) -> str:
+    rows = []
+    for solver in runs["smooth"].runs:
+        records = runs["smooth"].records(solver)
+        everywhere = [r for comparison in runs.values() for r in comparison.records(solver)]
+        outside, calls = (sum(r[count] for r in records) for count in ("outside", "calls"))
+        rows.append(
+            [
+                solver,
+                *(f"{each.score(solver, TOLERANCES[suite]):.1f}" for suite, each in runs.items()),
+                f"{np.median([r['calls'] / (r['n'] + 1) for r in records]):.0f}",
+                f"{100 * outside / calls:.1f}",
+                sum(r["ended"] not in ("returned", "budget") for r in everywhere),
+            ]
+        )
+    return table(["solver", *runs, "spent", "% infeasible", "runs cut"], rows)
+
+
+def _solved(runs: Comparison, solver: str, suite: str) -> float:
+    return 100 * float(np.isfinite(runs.costs(solver, TOLERANCES[suite][1])).mean())

@@ -128,10 +128,11 @@ class Bench:
     folder: Path
     quick: bool = False
     workers: int | None = None
+    seed_count: int = 3
 
     @property
     def seeds(self) -> range:
-        return range(1 if self.quick else 3)
+        return range(1 if self.quick else self.seed_count)
 
     def instances(self, *suites: str) -> list[str]:
         return [i for suite in suites for i in problems.SUITES[suite][:: 15 if self.quick else 1]]

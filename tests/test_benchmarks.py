@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from optiprofiler.problem_libs.s2mpj import s2mpj_load
 
-from benchmarks import problems, runner
+from benchmarks import ablation, problems, runner, solvers
 from benchmarks.profiles import Comparison, draw_profiles
 from benchmarks.runner import Bench, Job
 from benchmarks.s2mpj import fast_objective
@@ -31,6 +31,30 @@ def test_published_optima(instance, optimum):
 def test_the_penalty_is_100_times_the_violation():
     x = np.array([2.0, 2.0, 1.0])  # HS35 has x1 + x2 + 2 x3 <= 3
     assert problems.load("kinked/HS35+rows").fun(x) == problems.load("smooth/HS35").fun(x) + 300
+
+
+def test_a_change_of_units_leaves_the_problem_the_same():
+    plain, changed = problems.load("smooth/HS118"), problems.load("units/HS118")
+    assert np.ptp(np.log10(changed.x0 / plain.x0)) > 6
+    assert changed.fun(changed.x0) == pytest.approx(plain.fun(plain.x0))
+    assert changed.hi - changed.A @ changed.x0 == pytest.approx(
+        plain.hi - plain.A @ plain.x0, abs=1e-8
+    )
+
+
+def test_values_are_rounded_or_spoilt_as_the_suites_say():
+    rng = np.random.default_rng(0)
+    assert problems.as_reported("rounded/HS1", 123.456, False, rng) == 123.5
+    values = np.array([problems.as_reported("flaky/HS1", 1.0, False, rng) for _ in range(4000)])
+    assert [np.isnan(values).mean(), np.mean(values == 1e10)] == pytest.approx([0.05] * 2, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "off", [ablation.NO_PLAIN_BFGS, *(s[0] for s in ablation.SWITCHES.values())]
+)
+def test_every_switch_of_the_ablation_exists(off):
+    p = problems.load("smooth/HS35")
+    assert solvers.find(f"auto[{off}]")(p.fun, p, 3, 0).nfev == 3
 
 
 def test_saved_runs_are_not_repeated_and_scores_follow_their_definition(tmp_path, monkeypatch):
