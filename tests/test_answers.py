@@ -117,6 +117,18 @@ def test_a_tiny_variable_is_not_said_to_be_on_its_bound():
     assert result.active == []
 
 
+@pytest.mark.parametrize("constraints", [(), LinearConstraint([1, 1], ub=9)])
+def test_scatter_at_the_level_of_rounding_sets_no_value_aside(constraints):
+    rng, level = np.random.default_rng(0), 1e-9 if constraints else 1e-12
+    result = minimize(
+        lambda x: 1 + 1e-6 * squares(0.3)(x) + level * rng.standard_normal(),
+        [1, 2],
+        constraints=constraints,
+        max_evals=100,
+    )
+    assert (result.noise, result.fun) == (0, result.history.fun.min())
+
+
 def test_noise_does_not_hide_a_jump():
     rng = np.random.default_rng(0)
 

@@ -19,7 +19,8 @@ _POINTS = 5  # noise makes this many zigzag three times in four, and twice as ma
 _REMEASURED = 3  # points added to an estimate that is already there
 _WILD = 1e4  # times the usual scatter; even Cauchy noise gets there once in 15,000 draws
 _STEEP = 100.0  # times the mean slope: no smooth function that the radius resolves is steeper
-_ARITHMETIC = 1e-11  # of the value: what the gate's rounding of x can change it by
+_ARITHMETIC = 1e-11  # of the value: what the rounding of x can change it by
+_ACROSS_ROWS = 1e-8  # the same, where the gate moves x across faces whose slope no step can see
 _CANCELLATION = 1e-13  # of the first value, whose size the terms of a value near zero may keep
 _RUNG = 10.0  # the factor between the steps of a search for where values differ
 _RIPPLE_RUNG, _RIPPLE_RUNGS = 2.5, 12  # from 1e-5 of a unit, finely enough to meet a crest
@@ -74,7 +75,7 @@ class Probe:
             return precision.updated(_deviation(repeats, degree=0)), repeats
         # Noise that is finer than the rounding shows in only some of the repeats.
         values = np.append(center.f, repeats)
-        if _turns(values) and (noise := _deviation(values, 0)) > self._arithmetic(center):
+        if _turns(values) and (noise := _deviation(values, 0)) > self._least_noise(center):
             return replace(precision, noise=noise), repeats
         return precision.updated(measured), repeats
 
@@ -106,7 +107,8 @@ class Probe:
         # Noise moves every value. If most agree, the others are wild.
         middle = float(np.median(values))
         misses = np.abs(values - middle)
-        is_wild = misses > _WILD * max(float(np.median(misses)), self.screen.digits.spacing(middle))
+        usual = max(float(np.median(misses)), self.screen.digits.spacing(middle))
+        is_wild = misses > max(_WILD * usual, self._least_noise(center))
         for value in set(values[is_wild].tolist()):
             yield from self.screen.refute(value)
         return values[~is_wild]
@@ -129,12 +131,13 @@ class Probe:
             values = yield from self.repeats(center, 2 * _POINTS)
         scatter = _deviation(values, degree=0) * _zigzags(values)
         middle = float(np.median(values))
-        if middle - center.f > max(LUCK * scatter, change / 2):  # it is wild, or at a jump
+        if middle - center.f > max(LUCK * scatter, change / 2, self._least_noise(center)):
+            # The centre is wild, or at a jump.
             if (yield from self.screen.challenge(center, (center.f + middle) / 2)):
                 center = Trial(center.z, middle)
             change = 0.0
         if scatter > change / _STEEP:
-            if self.stated is None and scatter > self._arithmetic(center):
+            if self.stated is None and scatter > self._least_noise(center):
                 return Reading(replace(exact, noise=scatter), center)
             return Reading(replace(exact, roughness=scatter), center)
         values = yield from self._line(center, step, 2 * _POINTS if change else 0)
@@ -167,8 +170,13 @@ class Probe:
         return exact
 
     def _arithmetic(self, center: Trial) -> float:
-        """The scatter that a long computation's rounding may cause. It is never called noise."""
+        """The scatter that a long computation's rounding may cause."""
         return max(_ARITHMETIC * abs(center.f), _CANCELLATION * abs(self.screen.first))
+
+    def _least_noise(self, center: Trial) -> float:
+        """A smaller difference is no ground to set a value aside."""
+        has_rows = self._run.frame.region.system.lo.size > 0
+        return max(self._arithmetic(center), _ACROSS_ROWS * abs(center.f) * has_rows)
 
     def _change(self, center: Trial, step: float) -> Steps[float]:
         """The size of the change over one step; 0 if that fails."""
