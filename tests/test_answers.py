@@ -129,6 +129,13 @@ def test_scatter_at_the_level_of_rounding_sets_no_value_aside(constraints):
     assert (result.noise, result.fun) == (0, result.history.fun.min())
 
 
+def test_a_variable_pinned_by_its_bounds_does_not_blur_the_others():
+    bounds = [(93.6, 93.6 + 5e-13), (None, None)]
+    result = minimize(lambda x: 1 + np.cosh(x[1] - 0.3), [93.6, 1], bounds=bounds)
+    assert result.success
+    assert result.fun == result.history.fun.min() == pytest.approx(2, abs=1e-9)
+
+
 def test_noise_does_not_hide_a_jump():
     rng = np.random.default_rng(0)
 

@@ -12,6 +12,7 @@ from conewalk.geometry._nearest import nearest_point
 from conewalk.geometry._region import Region
 from conewalk.geometry._spaces import Box, Polytope, Space
 
+_PINNED = 1e-6  # of its unit: a variable with floats this far apart must not set all others' steps
 _FAR = 100  # projections start from `inside`, and lose a digit for each factor of ten in its length
 
 
@@ -60,8 +61,9 @@ class Frame:
         return next(self.admit_rows(z[None]))
 
     def grain(self, z: Array) -> float:
-        """The shortest step from z that is not lost in the rounding of some variable."""
+        """The shortest step from z that is not lost in the rounding of a variable that can move."""
         sizes = np.abs(self._origin[self._free]) / self._units
+        sizes = sizes[sizes * EPS < _PINNED]
         return EPS * (max(float(sizes.max(initial=0.0)), 1.0) + float(np.abs(z).max(initial=0.0)))
 
     def lift(self, z: Array) -> Array:
