@@ -20,8 +20,6 @@ from conewalk.geometry._region import Region, dot_rounding, keeps_promise
 from conewalk.geometry._scaling import Balance, typical_sizes
 from conewalk.geometry._system import System, one_sided
 
-__all__ = ["presolve", "typical_sizes"]
-
 _WELL_INSIDE = 0.02
 _FARTHEST = 1e3  # of the constraints' own units: an anchor further off would swamp a tiny variable
 _DEPTHS = (1e-2, 1e-5, 1e-8, 1e-11)  # for an anchor in a thin region, tried in turn
