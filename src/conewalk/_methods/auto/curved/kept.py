@@ -108,6 +108,15 @@ class KeptInRegion:
         rows = Linearised(excess, self._design.normals_in_u(jacobian), is_equality)
         return rows, self._design.hessians_in_u(self._hessians)
 
+    def look_at(self, u: Array) -> None:
+        """Learn the curvature on the way to a point that may lie outside."""
+        z, space = self._center.z, self._fence.frame.space
+        point = self._fence.at(z + space.trim(z, self._design.step(u)))
+        if self.sides.size and np.isfinite(point.excess).all():
+            jacobian = self._fence.linearise(point).jacobian[self.sides]
+            if np.isfinite(jacobian).all():
+                self._learn(point.z, jacobian)
+
     def retract(self, u: Array) -> Array | None:
         z, space = self._center.z, self._fence.frame.space
         found = self._fence.retract(

@@ -9,7 +9,7 @@ import numpy as np
 
 from conewalk._arrays import Array, Mask, norm
 from conewalk._geometry.neighbours import neighbours
-from conewalk._methods.auto.grid.model import GridModel
+from conewalk._methods.auto.grid.model import FINER, GridModel
 from conewalk._methods.auto.grid.region import GridRegion
 from conewalk._protocol import Iteration, Offer, Sample, Steps, Trial
 from conewalk._status import Limit
@@ -35,7 +35,7 @@ class Explorer:
         self._region, self._run, self._lattice = region, region.run, region.lattice
         self._home, self._settled = region.sample, settled
         self._offset, self._margin = value - region.center.f, margin
-        self._counts, self._is_fine = region.counts(self._home.z), region.is_fine()
+        self._counts, self._spacings = region.counts(self._home.z), region.spacings()
         self._visited = {self._counts.tobytes()}
         self.limit = Limit.GRID  # what `check` has run into
 
@@ -66,11 +66,11 @@ class Explorer:
                 is_level[place] |= trial.f <= self._value + self._margin
             strides = _LONGER * strides * is_level
         self.limit = self._limit(np.array([trial.f for trials in polled for trial in trials]))
-        for z, value in polled[0] if polled else ():
-            counts = region.counts(z)
-            if value < math.inf and self._is_new(counts) and self._freedom(counts):
-                model = region.fit_wide(_AROUND * norm(z - self._home.z))
-                if (yield from self._visit(model, model.design.to_u(z))):
+        for trial in polled[0] if polled else ():
+            counts = region.counts(trial.z)
+            if trial.f < math.inf and self._is_new(counts) and self._freedom(counts):
+                model = region.fit_wide(_AROUND * norm(trial.z - self._home.z))
+                if (yield from self._visit(model, model.design.to_u(trial.z), trial)):
                     return True
         return False
 
@@ -97,11 +97,16 @@ class Explorer:
         return self._region.merit.value(self._home) + self._offset
 
     def _is_new(self, counts: Array) -> bool:
-        return counts.tobytes() not in self._visited and counts.tobytes() not in self._settled
+        return self._key(counts) not in self._visited and counts.tobytes() not in self._settled
+
+    def _key(self, counts: Array) -> bytes:
+        """Counts that a visit adjusts make no other visit."""
+        return np.where(self._adjustable(counts), np.inf, counts).tobytes()
 
     def _adjustable(self, counts: Array) -> Mask:
-        """The fine steps, if these counts differ from the home's in a coarse one."""
-        return self._is_fine & np.any((counts != self._counts) & ~self._is_fine)
+        """The steps that are finer than the coarsest in which these counts leave the home."""
+        moved = self._spacings[(counts != self._counts) & (self._spacings < np.inf)]
+        return self._spacings < FINER * min(moved.max(initial=0.0), 1.0)
 
     def _freedom(self, counts: Array) -> int:
         return self._lattice.freedom + int(np.count_nonzero(self._adjustable(counts)))
@@ -112,19 +117,21 @@ class Explorer:
             return Limit.GRID
         return Limit.PLATEAU if np.isfinite(values).any() else Limit.FAILURES
 
-    def _visit(self, model: GridModel, u: Array) -> Steps[bool]:
-        """Search the slice through u for as long as it could beat the home."""
+    def _visit(self, model: GridModel, u: Array, known: Trial | None = None) -> Steps[bool]:
+        """Search the slice through u for as long as it could beat the home. u may be `known`."""
         region, radius = self._region, model.radius / _AROUND
-        self._visited.add((counts := region.counts(model.point(u))).tobytes())
-        is_fine, freedom = self._adjustable(counts), self._freedom(counts)
-        u = model.refined(u, is_fine)
+        self._visited.add(self._key(counts := region.counts(model.point(u))))
+        is_finer, freedom = self._adjustable(counts), self._freedom(counts)
+        u = model.refined(u, is_finer)
         best = (yield from self._evaluate(model.batch(u[None], 1.0), 1))[0]
+        if known and known.f < best.f:
+            best = known  # the model was too poor so far out
         for _ in range(_ADJUSTMENTS * freedom if best.f < math.inf else 0):
             if region.sample is not self._home:
                 break
             region.move_to(best)
             model = region.fit_wide(radius)
-            u, value = model.refined(0 * u, is_fine), region.center.f
+            u, value = model.refined(0 * u, is_finer), region.center.f
             self._return()
             if not value - _HOPE * model.objective.decrease(u) < self._value - self._margin:
                 break

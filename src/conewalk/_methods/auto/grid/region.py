@@ -8,7 +8,7 @@ from conewalk._arrays import Array, Indices, Mask, row_norms
 from conewalk._geometry.frame import Frame
 from conewalk._methods.auto.curved.merit import Merit
 from conewalk._methods.auto.curved.region import CurvedRegion
-from conewalk._methods.auto.grid.model import FINE, GridModel
+from conewalk._methods.auto.grid.model import GridModel
 from conewalk._protocol import Run, Sample
 
 _CLUSTER = 0.05  # of the radius: at the grid's scale, points as near as this count as one
@@ -38,11 +38,6 @@ class GridRegion(CurvedRegion):
     def spacings(self) -> Array:
         """In units: the shortest step that changes each count by one."""
         return self.lattice.grid.spacings(self.counts(self.center.z)) / row_norms(self.rates())
-
-    def is_fine(self) -> Mask:
-        """Which steps are so much finer than the others that they are adjusted as if continuous."""
-        spacings = self.spacings()
-        return spacings < FINE * min(spacings[np.isfinite(spacings)].max(initial=0.0), 1.0)
 
     def on_grid(self, z: Array) -> Array | None:
         frame = self.run.frame

@@ -27,6 +27,7 @@ from conewalk._status import Limit
 
 _LOOK_AROUND = 0.1  # of the spacing: the resolution at which other counts are first looked at
 _AT_REST = 0.3  # of the spacing: with no continuous variable, a smaller resolution is pointless
+_AFTER_MOVE = 0.5  # of a discrete move: the best setting of the others has shifted about as far
 _DOMINATING = 2.0  # times the penalty at which a point that misses the limits would tie
 
 
@@ -63,13 +64,14 @@ class GridSearch(CurvedSearch):
         self._slices: dict[bytes, _Slice] = {}
         self._looked_around: set[bytes] = set()
         self._better: Sample | None = None  # what the last check found
-        self._has_moved = self._is_rough = False
+        self._moved = 0.0  # how far it lies from the centre of that check
+        self._is_rough = False
 
     def _survey(self) -> Steps[Ending]:
         """After a discrete move the units stand, and the steps go on at its scale."""
-        if not self._has_moved:
+        if not self._moved:
             return (yield from super()._survey())
-        self._has_moved, radius = False, self._spacing()
+        self._moved, radius = 0.0, max(self._spacing(), _AFTER_MOVE * min(self._moved, 1.0))
         if self._phase and not isinstance(self._phase, ModelPhase):
             self._phase = self._regression(max(self._phase.radius, radius))
             return Ending.BLURRED
@@ -120,21 +122,39 @@ class GridSearch(CurvedSearch):
     def _check(self) -> Steps[Ending]:
         here, region = self.here, self.here.region
         if self._key() in self._slices and self._better:  # the steps from it led to a known slice
-            region.sample = self._better
-            region.revalue()
-            here.follow()
+            self._move_to(self._better)
         if (key := self._key()) not in self._slices:
             self._slices[key] = yield from self._search_slice()
+        if passed := self._passed_over():
+            self._move_to(passed)
+            self._slices[self._key()] = yield from self._search_slice()
         best = min(self._slices.values(), key=self._rank)
         self._stand_at(best)
+        home = region.center.z
         explorer, strides = self._explorer(), np.ceil(self._tol / region.spacings())
         if (yield from self._merit.around(explorer.check(strides))):
             here.follow()
-            self._better, self._has_moved = region.sample, True
+            self._better, self._moved = region.sample, max(norm(region.center.z - home), self._tol)
             return Ending.IMPROVED
         is_alone = best.finding.limit is Limit.GRID  # in its slice
         self._finding = best.finding._replace(limit=explorer.limit) if is_alone else best.finding
         return Ending.RESOLVED
+
+    def _move_to(self, sample: Sample) -> None:
+        self.here.region.sample = sample
+        self.here.region.revalue()
+        self.here.follow()
+
+    def _passed_over(self) -> Sample | None:
+        """A better point within the limits, which the steps left for one that just misses them."""
+        region, judge = self.here.region, self._run.judge
+        if not judge or self.here.precision.noise:
+            return None
+        least = min(end.finding.fun for end in self._slices.values())
+        lower = (each for each in region.samples() if each.f < least)
+        met = (each for each in lower if not judge.shortfall(each.outputs))
+        best = min(met, key=lambda each: each.f, default=None)
+        return None if not best or region.counts(best.z).tobytes() in self._slices else best
 
     def _search_slice(self) -> Steps[_Slice]:
         """With the discrete variables fixed at the centre's counts."""
