@@ -72,7 +72,21 @@ class Explorer:
                 model = region.fit_wide(_AROUND * norm(trial.z - self._home.z))
                 if (yield from self._visit(model, model.design.to_u(trial.z), trial)):
                     return True
+        for trial in polled[0] if polled else ():
+            if (yield from self._exchange(trial)):
+                return True
         return False
+
+    def _exchange(self, neighbour: Trial) -> Steps[bool]:
+        """Where a move breaks a limit on an output, the models say which others must go with it."""
+        region, judge = self._region, self._run.judge
+        sample = region.merit.sample(neighbour.z)
+        if not (judge and sample and neighbour.f < math.inf and judge.shortfall(sample.outputs)):
+            return False
+        model = region.fit_wide(_AROUND * norm(neighbour.z - self._home.z))
+        is_held = (region.counts(neighbour.z) != self._counts) | np.isinf(self._spacings)
+        leaf = model.best_counts(1.0, is_held, origin=model.design.to_u(neighbour.z))
+        return bool(leaf and self._is_new(leaf.counts) and (yield from self._visit(model, leaf.u)))
 
     def _neighbours(self, strides: Array) -> list[tuple[int, Array]]:
         """The most promising first, each with the variable that it moves."""
@@ -133,7 +147,9 @@ class Explorer:
             model = region.fit_wide(radius)
             u, value = model.refined(0 * u, is_finer), region.center.f
             self._return()
-            if not value - _HOPE * model.objective.decrease(u) < self._value - self._margin:
+            # A high penalty on what rounding leaves of a violation would hide the gain.
+            gain = max(model.objective.decrease(u), model.goal.decrease(u))
+            if not value - _HOPE * gain < self._value - self._margin:
                 break
             trial = (yield from self._evaluate(model.batch(u[None], 1.0), 1))[0]
             best, radius = (trial, radius) if trial.f < value else (best, _SHRINK * radius)

@@ -65,7 +65,7 @@ class GridModel(CurvedModel):
         """Where rounding spoils a step, a shorter one may hold the coarse steps and still gain."""
         reach, is_curved = share, bool(self.sides.size or self._kept)
         while not (is_held := self.spacings > _WITHIN_REACH * reach).all():
-            leaf = self.best_counts(reach, is_held, _any_counts)
+            leaf = self.best_counts(reach, is_held)
             if not leaf or np.all(leaf.counts == self.counts):
                 break
             room = max(share**2 - leaf.u.dot(leaf.u), (_LEAST_ROOM * share) ** 2) ** 0.5
@@ -84,14 +84,14 @@ class GridModel(CurvedModel):
 
     def refined(self, u: Array, is_finer: Mask, room: float = 1.0) -> Array:
         """`adjusted`, with these steps free too."""
-        leaf = self.best_counts(room, ~is_finer, _any_counts, u) if is_finer.any() else None
+        leaf = self.best_counts(room, ~is_finer, origin=u) if is_finer.any() else None
         return self.adjusted(leaf.u if leaf else u, room)
 
     def best_counts(
         self,
         share: float,
         is_held: Mask,
-        is_wanted: Callable[[Array], bool],
+        is_wanted: Callable[[Array], bool] = lambda counts: True,
         origin: Array | None = None,
     ) -> Leaf | None:
         """Near the relaxed step from a point of the grid, by the model's curvature and limits."""
@@ -220,7 +220,3 @@ class GridModel(CurvedModel):
         least = _CONDITION * max(np.abs(curvatures).max(), norm(slope) / share) or 1.0
         H = (axes * np.maximum(curvatures + pull, least)).dot(axes.T)
         return H, slope + pull * way - H.dot(u)
-
-
-def _any_counts(counts: Array) -> bool:
-    return True

@@ -18,6 +18,7 @@ from conewalk._methods.auto.curved.model import CurvedModel
 from conewalk._methods.auto.curved.region import CurvedRegion
 from conewalk._methods.auto.curved.search import CurvedSearch
 from conewalk._methods.auto.grid.explore import Explorer
+from conewalk._methods.auto.grid.model import FINER
 from conewalk._methods.auto.grid.region import GridRegion
 from conewalk._methods.auto.model_phase import ModelPhase
 from conewalk._methods.auto.search import LEAST_RADIUS
@@ -80,20 +81,25 @@ class GridSearch(CurvedSearch):
         return Ending.RESOLVED
 
     def _model_steps(self, phase: ModelPhase, finest: float, last: int) -> Steps[Ending]:
-        """Look around before refining the continuous variables, which other counts would undo."""
-        has_continuous = self._lattice.freedom > 0
+        """Look around before refining the finer variables, which other counts would undo."""
+        region, has_continuous = self.here.region, self._lattice.freedom > 0
         while (
             coarse := (_LOOK_AROUND if has_continuous else _AT_REST) * self._spacing()
         ) >= finest:
             ending = yield from super()._model_steps(phase, coarse, last)
-            if ending is not Ending.RESOLVED or (key := self._key()) in self._looked_around:
-                if has_continuous and ending is Ending.RESOLVED:
-                    break
+            if ending is not Ending.RESOLVED:
                 return ending
+            is_coarse = region.spacings() >= FINER * self._spacing()
+            if (
+                key := (region.counts(region.center.z) * is_coarse).tobytes()
+            ) in self._looked_around:
+                break
             self._looked_around.add(key)
             self.here.follow()
             if (yield from self._merit.around(self._explorer().follow_models(self._spacing()))):
                 phase.begin_again(self._spacing())
+        if not has_continuous:
+            finest = max(finest, _AT_REST * region.spacings().min(initial=self._spacing()))
         return (yield from super()._model_steps(phase, finest, last))
 
     def _examine(self, radius: float) -> Steps[tuple[CurvedModel, bool]]:
