@@ -29,7 +29,9 @@ from conewalk._steps.model import Quadratics
 from conewalk._steps.trust_region import trust_region_step
 
 _NORMAL = 0.8  # of the radius: the most for the normal step, so that a tangential one has room
-_ITERATIONS = 6  # with kept constraints or residuals; else a second one saves no evaluations
+_ITERATIONS = (
+    6  # with kept constraints, residuals or a grid; else a second one saves no evaluations
+)
 _SETTLED = 0.03  # of the step: an iteration that moves or bends it less ends the search
 _STEADY = 0.1  # of the multipliers: a smaller change gives much the same step
 _BACKTRACKS = 5
@@ -84,8 +86,18 @@ class Subproblem(NamedTuple):
         values = self.constraints.at(u)
         return norm(values * (self.is_equality | (values > 0)))
 
-    def solve(self, faces: Polytope, radius: float, multipliers: Array, penalty: float) -> Solution:
-        """From estimates of the multipliers, and a penalty that it raises if it must."""
+    def solve(
+        self,
+        faces: Polytope,
+        radius: float,
+        multipliers: Array,
+        penalty: float,
+        is_thorough: bool = False,
+    ) -> Solution:
+        """From estimates of the multipliers, and a penalty that it raises if it must.
+
+        A step that is to be rounded must be found thoroughly, so that its tangents hold it.
+        """
         u, needed, modelled = np.zeros(faces.dimension), 0.0, self.is_equality.size
         cost, weight, has_failed, trials = 0.0, penalty, False, 0
         violation = first = self.violation(u)
@@ -119,7 +131,9 @@ class Subproblem(NamedTuple):
                 continue
             move, u, cost, violation = norm(trial - u), trial, new_cost, left
             is_straight = is_steady and norm(trial - aim.u) <= _SETTLED * norm(u)
-            is_solved = self.objective.is_quadratic and (is_straight or not self.kept)
+            is_solved = self.objective.is_quadratic and (
+                is_straight or not (self.kept or is_thorough)
+            )
             if is_solved or move <= _SETTLED * norm(u) or trials >= _ENOUGH_TRIALS:
                 break
         return Solution(u, multipliers, weight, needed)

@@ -41,7 +41,7 @@ def solve_within(
         slopes, bends = models.slopes(origin).dot(basis.T), basis @ models.hessians @ basis.T
         models = Quadratics(models.at(origin), slopes, bends, models.smoothed)
         found = Subproblem(goal, models, problem.is_equality, None).solve(
-            room, radius, multipliers, penalty
+            room, radius, multipliers, penalty, is_thorough=True
         )
     return found._replace(u=origin + found.u.dot(basis))
 

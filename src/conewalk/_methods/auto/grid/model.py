@@ -34,7 +34,7 @@ _CONDITION = 1e-7  # of the Hessian by which a step is rounded
 _FINE = 0.02
 FINER = 0.5  # of another variable's spacing: such steps can make up for a move in that one
 _BACKTRACK = 0.25  # of a step that rounding has spoilt; it costs no evaluation
-_PASSES = 3  # the first finds the multipliers and a kept formula's curvature, the others use them
+_PASSES = 3  # a kept formula's curvature is learnt along each step, and changes the next
 _SETTLED = 0.03  # of the step: a pass that moves it less is the last
 _GAP = 0.02  # of the relaxed gain: a rounding that loses less is not improved upon
 
@@ -173,7 +173,7 @@ class GridModel(CurvedModel):
         return faces_in_u(self._run.space, self.design, share)
 
     def _solve_within(self, u: Array, is_held: Mask, room: float) -> Solution:
-        """Again while the multipliers change, since they weigh the constraints' curvature."""
+        """Again while the step changes with what it shows of the kept formulas' curvature."""
         region, merit, rates = self._region, self.merit, self._discrete.rates[is_held]
         basis = tangent(Linearised(np.zeros(len(rates)), rates, is_held[is_held])).basis
         faces = self.faces if norm(u) + room <= 1 else self._faces(norm(u) + room)
@@ -184,11 +184,11 @@ class GridModel(CurvedModel):
             problem, scales = self._smooth()
             found = solve_within(problem, faces, u, basis, room, weights * scales, merit.penalty)
             weights = found.multipliers / scales
-            if not weights.any() or norm(found.u - last) <= _SETTLED * norm(found.u - u):
+            if not (self._kept and kept.size) or norm(found.u - last) <= _SETTLED * norm(
+                found.u - u
+            ):
                 break
-            last = found.u
-            if self._kept:
-                self._kept.look_at(found.u)
+            self._kept.look_at(last := found.u)
         region.modelled.multipliers[self.sides] = weights[:count]
         region.kept.multipliers[:] = 0.0
         region.kept.multipliers[kept] = weights[count:]
