@@ -335,6 +335,36 @@ def test_fine_steps_follow_a_kept_curve_and_a_whole_number(step):
     assert result.fun == pytest.approx(least, abs=max(5 * step, 1e-5))
 
 
+class TestOnACurvedLimit:
+    """No single step along the limit gains, and yet the best point is far along it."""
+
+    @staticmethod
+    def solve(weights, size, start, steps, is_kept):
+        ball = NonlinearConstraint(lambda x: x @ x, -np.inf, size, keep_feasible=is_kept)
+        problem = {"bounds": (0, 9), "constraints": ball, "granularity": steps, "options": ONCE}
+        return minimize(lambda x: -x @ weights, start, **problem)
+
+    @pytest.mark.parametrize("is_kept", [True, False])
+    @pytest.mark.parametrize("step", [1e-2, 1e-4])
+    @pytest.mark.parametrize(
+        ("weights", "size", "start"),
+        [([5, 4, 3], 32, [1.4, 1, 0]), ([6, 5, 4], 30, [0.6, 0.5, 0]), ([4, 2, 2], 24, [2, 1, 0])],
+    )
+    def test_fine_steps_and_a_whole_number(self, weights, size, start, step, is_kept):
+        result = self.solve(weights, size, start, [step, step, 1], is_kept)
+        rest = np.hypot(*weights[:2])
+        least = min(-weights[2] * k - rest * (size - k**2) ** 0.5 for k in range(5))
+        assert result.success
+        assert result.fun == pytest.approx(least, abs=step * sum(weights[:2]))
+
+    @pytest.mark.parametrize("is_kept", [True, False])
+    def test_one_whole_number_gives_way_to_another(self, is_kept):
+        weights, size = np.array([1, 6.3, 5.5]), 13.4
+        result = self.solve(weights, size, [0.5, 2, 3], [1e-4, 1, 1], is_kept)
+        assert result.success and result.x[1:].tolist() == [3, 2]
+        assert result.x[0] == pytest.approx(0.4**0.5, abs=1e-4)
+
+
 def test_a_start_is_found_where_the_tangents_of_a_formula_mislead():
     sag = NonlinearConstraint(lambda x: [61, 37, 19, 7, 1] @ x**-3.0, 0, 1, keep_feasible=True)
     problem = {"bounds": (1, 100), "integrality": True, "constraints": sag}

@@ -95,6 +95,9 @@ def lowest_on_grid(
             if is_fixed.any():
                 ends = (np.where(is_fixed, whole, end) for end in (low, high))
                 stack.append((next(ends), next(ends), found.value))
+    # On a fine grid a dive can creep along a row for ever, each rounding spoiling the last.
+    if not best and stack and (safe := programme.round_uphill(*counts)) and accept(safe):
+        return safe
     return best
 
 
@@ -132,3 +135,15 @@ class _Programme:
         if flag <= 0 or not abs(value) < np.inf:
             return None
         return Leaf(u, grid.counts(levels + rates.dot(u)), self._size * value)
+
+    def round_uphill(self, low: Array, high: Array) -> Leaf | None:
+        """Against the slope, which is away from the rows that hold the relaxation's solution."""
+        if not (relaxed := self.solve(low, high)):
+            return None
+        slopes = np.linalg.lstsq(
+            self._discrete.rates.T, self._g + self._H.dot(relaxed.u), rcond=None
+        )[0]
+        up, down = np.ceil(relaxed.counts - _WHOLE), np.floor(relaxed.counts + _WHOLE)
+        whole = np.where(slopes > 0, up, down).clip(low, high) + 0.0
+        found = self.solve(whole, whole)
+        return found._replace(counts=whole) if found else None
