@@ -359,9 +359,9 @@ class TestOnACurvedLimit:
 
     @pytest.mark.parametrize("is_kept", [True, False])
     def test_one_whole_number_gives_way_to_another(self, is_kept):
-        weights, size = np.array([1, 6.3, 5.5]), 13.4
-        result = self.solve(weights, size, [0.5, 2, 3], [1e-4, 1, 1], is_kept)
-        assert result.success and result.x[1:].tolist() == [3, 2]
+        weights, size = np.array([2, 5, 6]), 25.4
+        result = self.solve(weights, size, [1, 0, 3], [1e-4, 1, 1], is_kept)
+        assert result.success and result.x[1:].tolist() == [3, 4]
         assert result.x[0] == pytest.approx(0.4**0.5, abs=1e-4)
 
 
