@@ -17,11 +17,16 @@ def method(request):
     return request.param
 
 
+@pytest.fixture(autouse=True)
+def no_waiting_for_the_disk(monkeypatch):
+    """It guards only against a power cut. The tests of that put in an fsync of their own."""
+    monkeypatch.setattr("os.fsync", lambda descriptor: None)
+
+
 @pytest.fixture
 def here(tmp_path, monkeypatch):
     """For the command line within this process, which must leave the process as it was."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("os.fsync", lambda descriptor: None)
     monkeypatch.setattr("conewalk._cli.app.stop_on_signals", list)
     for name in ("path", "path_hooks"):
         monkeypatch.setattr(sys, name, list(getattr(sys, name)))

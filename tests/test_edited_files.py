@@ -33,11 +33,6 @@ awk "BEGIN { printf \\"%.17g\\n\\", (($1) - 0.8)^2 + 3 * (($2) - 0.6)^2 }"
 A, B = PROBLEM.splitlines(keepends=True)[2:4]
 
 
-@pytest.fixture(autouse=True)
-def no_waiting_for_the_disk(monkeypatch):
-    monkeypatch.setattr("os.fsync", lambda descriptor: None)
-
-
 @pytest.fixture
 def folder(tmp_path):
     (tmp_path / "p.toml").write_text(PROBLEM)

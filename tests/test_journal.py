@@ -55,11 +55,6 @@ def stopping_after(count):
     return fun
 
 
-@pytest.fixture(autouse=True)
-def no_waiting_for_the_disk(monkeypatch):
-    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
-
-
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "run.jsonl"

@@ -196,8 +196,7 @@ def test_failing_beyond_a_simulated_constraint_suggests_keeping_it():
 
 class TestJournal:
     @pytest.fixture
-    def path(self, tmp_path, monkeypatch):
-        monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+    def path(self, tmp_path):
         return tmp_path / "run.jsonl"
 
     def test_a_broken_run_ends_like_an_unbroken_one(self, path):

@@ -43,11 +43,6 @@ def broken_from(count, fun):
     return broken
 
 
-@pytest.fixture(autouse=True)
-def no_waiting_for_the_disk(monkeypatch):
-    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
-
-
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "run.jsonl"
@@ -162,6 +157,10 @@ class TestAnotherMachine:
 
 
 class TestOutages:
+    @pytest.fixture(autouse=True)
+    def no_waiting_for_a_signal(self, monkeypatch):
+        monkeypatch.setattr("conewalk._evaluation.holding._OTHERWISE", 0.0)
+
     @pytest.mark.parametrize("batch", [1, 4])
     @pytest.mark.parametrize("working", [1, 12, 41])
     def test_it_stops_early_and_then_ends_like_an_unbroken_run(self, path, method, batch, working):
