@@ -140,9 +140,8 @@ class _Programme:
         """Against the slope, which is away from the rows that hold the relaxation's solution."""
         if not (relaxed := self.solve(low, high)):
             return None
-        slopes = np.linalg.lstsq(
-            self._discrete.rates.T, self._g + self._H.dot(relaxed.u), rcond=None
-        )[0]
+        gradient = self._g + self._H.dot(relaxed.u)
+        slopes = np.linalg.lstsq(self._discrete.rates.T, gradient, rcond=None)[0]
         up, down = np.ceil(relaxed.counts - _WHOLE), np.floor(relaxed.counts + _WHOLE)
         whole = np.where(slopes > 0, up, down).clip(low, high) + 0.0
         found = self.solve(whole, whole)

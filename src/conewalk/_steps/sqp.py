@@ -29,9 +29,7 @@ from conewalk._steps.model import Quadratics
 from conewalk._steps.trust_region import trust_region_step
 
 _NORMAL = 0.8  # of the radius: the most for the normal step, so that a tangential one has room
-_ITERATIONS = (
-    6  # with kept constraints, residuals or a grid; else a second one saves no evaluations
-)
+_ITERATIONS = 6  # with kept constraints, residuals or a grid; else a second saves no evaluations
 _SETTLED = 0.03  # of the step: an iteration that moves or bends it less ends the search
 _STEADY = 0.1  # of the multipliers: a smaller change gives much the same step
 _BACKTRACKS = 5
@@ -131,9 +129,8 @@ class Subproblem(NamedTuple):
                 continue
             move, u, cost, violation = norm(trial - u), trial, new_cost, left
             is_straight = is_steady and norm(trial - aim.u) <= _SETTLED * norm(u)
-            is_solved = self.objective.is_quadratic and (
-                is_straight or not (self.kept or is_thorough)
-            )
+            is_enough = is_straight or not (self.kept or is_thorough)
+            is_solved = self.objective.is_quadratic and is_enough
             if is_solved or move <= _SETTLED * norm(u) or trials >= _ENOUGH_TRIALS:
                 break
         return Solution(u, multipliers, weight, needed)

@@ -184,9 +184,8 @@ class GridModel(CurvedModel):
             problem, scales = self._smooth()
             found = solve_within(problem, faces, u, basis, room, weights * scales, merit.penalty)
             weights = found.multipliers / scales
-            if not (self._kept and kept.size) or norm(found.u - last) <= _SETTLED * norm(
-                found.u - u
-            ):
+            is_settled = norm(found.u - last) <= _SETTLED * norm(found.u - u)
+            if is_settled or not (self._kept and kept.size):
                 break
             self._kept.look_at(last := found.u)
         region.modelled.multipliers[self.sides] = weights[:count]

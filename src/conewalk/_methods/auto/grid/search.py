@@ -90,9 +90,8 @@ class GridSearch(CurvedSearch):
             if ending is not Ending.RESOLVED:
                 return ending
             is_coarse = region.spacings() >= FINER * self._spacing()
-            if (
-                key := (region.counts(region.center.z) * is_coarse).tobytes()
-            ) in self._looked_around:
+            key = (region.counts(region.center.z) * is_coarse).tobytes()
+            if key in self._looked_around:
                 break
             self._looked_around.add(key)
             self.here.follow()
