@@ -110,18 +110,14 @@ class KeptInRegion:
 
     def look_at(self, u: Array) -> None:
         """Learn the curvature on the way to a point that may lie outside."""
-        z, space = self._center.z, self._fence.frame.space
-        point = self._fence.at(z + space.trim(z, self._design.step(u)))
-        if self.sides.size and np.isfinite(point.excess).all():
+        point = self._reached(u)
+        if np.isfinite(point.excess).all():
             jacobian = self._fence.linearise(point).jacobian[self.sides]
             if np.isfinite(jacobian).all():
                 self._learn(point.z, jacobian)
 
     def retract(self, u: Array) -> Array | None:
-        z, space = self._center.z, self._fence.frame.space
-        found = self._fence.retract(
-            self._fence.at(z + space.trim(z, self._design.step(u))), _EFFORT
-        )
+        found = self._fence.retract(self._reached(u), _EFFORT)
         if found is None:
             return None
         self._found[(u := self._design.to_u(found.z)).tobytes()] = found
@@ -131,6 +127,11 @@ class KeptInRegion:
         """The very point that u stands for, if it was retracted."""
         found = self._found.get(u.tobytes())
         return None if found is None else found.z
+
+    def _reached(self, u: Array) -> Inside:
+        """The end of a step, within the bounds and rows but perhaps outside the formulas."""
+        z, space = self._center.z, self._fence.frame.space
+        return self._fence.at(z + space.trim(z, self._design.step(u)))
 
     def _learn(self, z: Array, jacobian: Array) -> None:
         """The symmetric rank-one update, for every side at once."""

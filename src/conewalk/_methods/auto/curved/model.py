@@ -80,7 +80,7 @@ class CurvedModel(LocalModel):
         self.constraints, self.sides, self.costs, self.outputs = constraints, sides, costs, outputs
         merit = MeritModel(self, design.center.size)
         super().__init__(region.run, region.center, design, merit, points, costs, _FACE_REACH)
-        self._scales = self.merit.scales[sides]
+        self._scales, self._kept_sides = self.merit.scales[sides], kept.sides if kept else sides[:0]
         self.problem = self._subproblem(objective, self.merit.margins[sides])
         self.violation = self.problem.violation(merit.gradient)  # at the centre
 
@@ -171,22 +171,26 @@ class CurvedModel(LocalModel):
 
     def _solve(self, faces: Polytope, share: float) -> Array:
         region, merit, count = self._region, self.merit, self.sides.size
-        kept = self._kept.sides if self._kept else self.sides[:0]
         if self._run.loss and not (self._run.has_limits or self._kept):
             return gauss_newton_step(self.goal, faces, share)
         known = (
             region.modelled.multipliers[self.sides] * self._scales,
-            region.kept.multipliers[kept],
+            region.kept.multipliers[self._kept_sides],
         )
         found = self.problem.solve(faces, share, np.concatenate(known), merit.penalty)
-        for memory in (region.modelled, region.kept):
-            memory.multipliers[:] = 0.0
-        region.modelled.multipliers[self.sides] = found.multipliers[:count] / self._scales
-        region.kept.multipliers[kept] = found.multipliers[count:]
-        region.lagrangian = region.hessian + region.modelled.bend() + region.kept.bend()
+        region.modelled.multipliers[:] = 0.0
+        self._remember(found.multipliers[:count] / self._scales, found.multipliers[count:])
         before, is_near = merit.penalty, self.violation < _NEARLY * self.radius
         merit.penalty = tempered(found) if is_near else found.penalty
         if merit.penalty != before:
             region.revalue()
         self.center = region.center
         return found.u
+
+    def _remember(self, modelled: Array, kept: Array) -> None:
+        """The multipliers of a step, and the Lagrangian's Hessian that follows from them."""
+        region = self._region
+        region.modelled.multipliers[self.sides] = modelled
+        region.kept.multipliers[:] = 0.0
+        region.kept.multipliers[self._kept_sides] = kept
+        region.lagrangian = region.hessian + region.modelled.bend() + region.kept.bend()

@@ -73,6 +73,9 @@ class CurvedRegion(TrustRegion):
         if sample is None:
             index = row_norms(points - trial.z).argmin()
             sample = Sample(points[index].copy(), float(values[index]), outputs[index].copy())
+        self.center_on(sample)
+
+    def center_on(self, sample: Sample) -> None:
         self.sample = sample
         self.revalue()
 

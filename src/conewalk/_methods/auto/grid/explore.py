@@ -66,13 +66,14 @@ class Explorer:
                 is_level[place] |= trial.f <= self._value + self._margin
             strides = _LONGER * strides * is_level
         self.limit = self._limit(np.array([trial.f for trials in polled for trial in trials]))
-        for trial in polled[0] if polled else ():
+        nearest = [trial for trial in polled[0] if trial.f < math.inf] if polled else []
+        for trial in nearest:
             counts = region.counts(trial.z)
-            if trial.f < math.inf and self._is_new(counts) and self._freedom(counts):
+            if self._is_new(counts) and self._freedom(counts):
                 model = region.fit_wide(_AROUND * norm(trial.z - self._home.z))
                 if (yield from self._visit(model, model.design.to_u(trial.z), trial)):
                     return True
-        for trial in polled[0] if polled else ():
+        for trial in nearest:
             if (yield from self._exchange(trial)):
                 return True
         return False
@@ -81,7 +82,7 @@ class Explorer:
         """Where a move breaks a limit on an output, the models say which others must go with it."""
         region, judge = self._region, self._run.judge
         sample = region.merit.sample(neighbour.z)
-        if not (judge and sample and neighbour.f < math.inf and judge.shortfall(sample.outputs)):
+        if not (judge and sample and judge.shortfall(sample.outputs)):
             return False
         model = region.fit_wide(_AROUND * norm(neighbour.z - self._home.z))
         is_held = (region.counts(neighbour.z) != self._counts) | np.isinf(self._spacings)
@@ -146,7 +147,7 @@ class Explorer:
             region.move_to(best)
             model = region.fit_wide(radius)
             u, value = model.refined(0 * u, is_finer), region.center.f
-            self._return()
+            region.center_on(self._home)
             # A high penalty on what rounding leaves of a violation would hide the gain.
             gain = max(model.objective.decrease(u), model.goal.decrease(u))
             if not value - _HOPE * gain < self._value - self._margin:
@@ -154,10 +155,6 @@ class Explorer:
             trial = (yield from self._evaluate(model.batch(u[None], 1.0), 1))[0]
             best, radius = (trial, radius) if trial.f < value else (best, _SHRINK * radius)
         return region.sample is not self._home
-
-    def _return(self) -> None:
-        self._region.sample = self._home
-        self._region.revalue()
 
     def _evaluate(self, points: Array, needed: int | None = None) -> Steps[list[Trial]]:
         """Until one is better, which becomes the centre."""

@@ -177,7 +177,7 @@ class GridModel(CurvedModel):
         region, merit, rates = self._region, self.merit, self._discrete.rates[is_held]
         basis = tangent(Linearised(np.zeros(len(rates)), rates, is_held[is_held])).basis
         faces = self.faces if norm(u) + room <= 1 else self._faces(norm(u) + room)
-        kept, count = self._kept.sides if self._kept else self.sides[:0], self.sides.size
+        kept, count = self._kept_sides, self.sides.size
         weights = np.append(region.modelled.multipliers[self.sides], region.kept.multipliers[kept])
         last = u
         for _ in range(_PASSES):
@@ -188,10 +188,7 @@ class GridModel(CurvedModel):
             if is_settled or not (self._kept and kept.size):
                 break
             self._kept.look_at(last := found.u)
-        region.modelled.multipliers[self.sides] = weights[:count]
-        region.kept.multipliers[:] = 0.0
-        region.kept.multipliers[kept] = weights[count:]
-        region.lagrangian = region.hessian + region.modelled.bend() + region.kept.bend()
+        self._remember(weights[:count], weights[count:])
         # On exact outputs it never falls, as a grid has gaps. Blurred ones give wild multipliers.
         penalty = tempered(found) if region.errors[1:].any() else max(found.penalty, merit.penalty)
         if self.sides.size and penalty != merit.penalty:

@@ -146,8 +146,7 @@ class GridSearch(CurvedSearch):
         return Ending.RESOLVED
 
     def _move_to(self, sample: Sample) -> None:
-        self.here.region.sample = sample
-        self.here.region.revalue()
+        self.here.region.center_on(sample)
         self.here.follow()
 
     def _passed_over(self) -> Sample | None:
@@ -202,9 +201,8 @@ class GridSearch(CurvedSearch):
             ):
                 tie = (point.f - other.finding.point.f) / worse
                 merit.penalty = max(merit.penalty, _DOMINATING * tie)
-        region.sample = Sample(self._run.frame.reduce(point.x), point.f, end.outputs)
+        region.center_on(Sample(self._run.frame.reduce(point.x), point.f, end.outputs))
         region.take(region.sample)
-        region.revalue()
         luck = end.finding.fun - point.f if end.finding.fun < math.inf else 0.0
         self.here.follow(region.center.f + luck)
 
