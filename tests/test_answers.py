@@ -176,23 +176,17 @@ def test_printed_digits_are_named(seed):
     assert "rounded to multiples of 0.01" in result.message
 
 
-def usual_miss(results):
-    """A run may end early on the floor of a blurred valley. Which does turns on the last bits."""
-    return np.median([rosen(result.x) for result in results])
-
-
+@pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(
     ("fun", "error"),
     [(lambda x: 1e12 + rosen(x), 1e-3), (lambda x: rosen(np.round(x, 3)), 1e-2)],
     ids=["a huge offset", "rounded inputs"],
 )
-def test_rounding_that_the_digits_hide(fun, error):
-    results = [minimize(fun, [-1.2, 1], seed=seed) for seed in range(5)]
-    assert usual_miss(results) < error
-    for result in results:
-        assert rosen(result.x) < 0.1  # of 24.2 at the start
-        assert "precision" in result.message
-        assert result.fun == result.history.fun.min()
+def test_rounding_that_the_digits_hide(fun, error, seed):
+    result = minimize(fun, [-1.2, 1], seed=seed)
+    assert rosen(result.x) < error
+    assert "precision" in result.message
+    assert result.fun == result.history.fun.min()
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -306,15 +300,14 @@ def test_a_staircase_is_descended(seed):
     assert result.fun == 0
 
 
-def test_small_basins_are_smoothed_over():
+@pytest.mark.parametrize("seed", SEEDS)
+def test_small_basins_are_smoothed_over(seed):
     def fun(x):
         return rosen(x) + 1e-3 * np.sin(1e5 * x[0] + 3e4 * x[1])
 
-    results = [minimize(fun, [-1.2, 1], seed=seed, max_evals=1000) for seed in range(5)]
-    assert usual_miss(results) < 5e-3
-    for result in results:
-        assert rosen(result.x) < 0.1 or not result.success
-        assert result.fun == result.history.fun.min()
+    result = minimize(fun, [-1.2, 1], seed=seed, max_evals=1000)
+    assert rosen(result.x) < 5e-3
+    assert result.fun == result.history.fun.min()
 
 
 class Disguised:
