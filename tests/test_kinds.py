@@ -364,6 +364,40 @@ class TestOnACurvedLimit:
         assert result.success and result.x[1:].tolist() == [3, 4]
         assert result.x[0] == pytest.approx(0.4**0.5, abs=1e-4)
 
+    @pytest.mark.parametrize(
+        ("seed", "step", "is_kept"),
+        [(18, 1e-4, True), (41, 1e-2, True), (64, 1e-4, True), (15, 1e-6, True),
+         (31, 1e-2, False), (38, 1e-2, False), (6, 1e-6, False), (5, 1e-2, False)],
+    )  # fmt: skip
+    def test_random_convex_problems(self, seed, step, is_kept):
+        """Against SLSQP, run for every setting of the whole numbers."""
+        rng = np.random.default_rng(seed)
+        fine = int(rng.integers(1, 4))
+        n = fine + (whole := int(rng.integers(int(fine == 1), 3)))
+        weights, size, stiffness = rng.uniform(2, 7, n), rng.uniform(20, 60), rng.uniform(0.5, 2, n)
+        bends = (seed % 2) * rng.uniform(0, 0.3, n)
+        start = np.append(rng.uniform(0.5, 2, fine).round(1), np.zeros(whole))
+
+        def cost(x):
+            return -x @ weights + bends @ x**2
+
+        def load(x):
+            return stiffness @ x**2 if seed % 3 else stiffness @ np.exp(x / 2) + 0.3 * x.sum() ** 2
+
+        def least_with(counts):
+            room = {"type": "ineq", "fun": lambda y: size - load(np.append(y, counts))}
+            if room["fun"](np.zeros(fine)) < 0:
+                return np.inf
+            problem = {"bounds": [(0, 9)] * fine, "constraints": room, "tol": 1e-9}
+            return scipy_minimize(lambda y: cost(np.append(y, counts)), [0] * fine, **problem).fun
+
+        limit = NonlinearConstraint(load, -np.inf, size, keep_feasible=is_kept)
+        problem = {"constraints": limit, "granularity": [step] * fine + [1] * whole}
+        result = minimize(cost, start, bounds=(0, 9), options=ONCE, **problem)
+        least = min(map(least_with, itertools.product(range(10), repeat=whole)))
+        assert result.success
+        assert result.fun == pytest.approx(least, abs=max(step * weights[:fine].sum(), 1e-4))
+
 
 def test_a_start_is_found_where_the_tangents_of_a_formula_mislead():
     sag = NonlinearConstraint(lambda x: [61, 37, 19, 7, 1] @ x**-3.0, 0, 1, keep_feasible=True)
