@@ -1,4 +1,26 @@
-"""The one gate between methods and the user's function."""
+"""The one gate between methods and the user's function.
+
+Every offered point is mapped to the user's variables here, and cleared of rounding errors. The
+first four steps are made by `_geometry.region`.
+
+1. A variable at or within rounding of a bound is put on it. Rounding is measured in the units that
+   the method works in, so a variable whose unit is 1e-19 keeps a value of 1e-19.
+2. Each inequality must hold by a margin that covers the rounding of a dot product, and each
+   equality to 8e-13·(1 + |a|·|x|).
+3. If not, the point is drawn a hair toward an interior point, nudged by least squares, projected,
+   or pulled toward the interior point until it passes. The gate takes the first of these that moves
+   it by less than 1e-11 units, or else the one that moves it least.
+4. If none passes, the start stands in for it, or the interior point if the start was infeasible.
+5. A point outside a kept formula is moved back in by Newton's shortest steps (`Fence`), from ever
+   nearer to the best point if need be. It is skipped if that fails.
+6. A point off the grid is rounded, and its continuous variables are moved as the constraints
+   demand. If no such point is feasible, branch and bound or HiGHS looks for the nearest that is
+   (`Lattice`).
+
+The method is told where its point has ended up. It sees the logarithm of a log-scale variable, and
+a row that has one as a kept formula (`Domain`), so the gate checks such a point again in the user's
+units.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,11 @@
-"""Generators of tangent cones, split into a subspace and a pointed part."""
+"""Generators of tangent cones, split into a subspace and a pointed part.
+
+With bounds alone the generators are coordinate directions. Normals that are independent, apart from
+opposite pairs, give them in closed form, and dependent ones need the double description method. If
+at any stage that has more than `max_rays` rays beyond the dimension, random directions are
+projected onto the cone instead. Such a sample is drawn afresh for each poll. It can miss a narrow
+way down, which `steepest_in_cone` in `_steps.poll` makes up for.
+"""
 
 from __future__ import annotations
 

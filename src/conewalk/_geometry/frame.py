@@ -1,4 +1,8 @@
-"""Null-space reduction: the map between the user's variables and a method's."""
+"""Null-space reduction: the map between the user's variables and a method's.
+
+A frame solves the equalities afresh in its own units, so one presolved region serves frames in any
+units. Each point is mapped afresh from a method's coordinates, so the equalities cannot drift.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,14 @@
-"""The neighbourhood of a point of a grid, which no equality leaves empty."""
+"""The neighbourhood of a point of a grid, which no equality leaves empty.
+
+Each discrete variable moves one step up, and one down. The first of these that is feasible gives
+the neighbours for that move:
+
+1. The move alone, with the continuous variables moved only as far as the constraints demand.
+2. The move together with one step of any other discrete variable.
+3. The nearest feasible point that has the move in it, or a near one if that is hard to find.
+4. If a kept equality hides that point, the nearest multiple of the move that one other variable can
+   make up for.
+"""
 
 from __future__ import annotations
 

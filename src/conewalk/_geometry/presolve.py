@@ -3,6 +3,22 @@
 A point with room on every inequality settles the matter, and quick solvers usually find one.
 Otherwise presolve takes a witness, a point that meets the constraints, and holds the rows that
 have no room as equalities through it. So the region cannot lose its last point to rounding.
+
+It removes fixed variables and zero, duplicate and dependent rows, and turns one-variable rows into
+bounds. Methods then work in the null space of all the equalities, stated or hidden.
+
+A start that keeps the promise is a witness, so it is never called infeasible. Where there is no
+witness, the multipliers name an irreducible set of conflicting constraints. From a witness,
+`nearest` looks for a point with room. If there is none, the rows to blame are the hidden
+equalities, and the search repeats on what is left.
+
+A row has room if its slack can exceed about 1e-13 of the size of its terms. One that is nearly
+parallel to the equalities needs less, down to a few times the rounding of its product.
+
+The dimension, the hidden equalities and the verdict on feasibility do not depend on the variables'
+units, since presolve judges in units that `scaling` takes from the constraints. The origin matters
+only through rounding. A variable 10,000 units from zero makes its rows' terms that much larger, so
+room of less than about 1e-9 units then counts as none.
 """
 
 from __future__ import annotations

@@ -1,1 +1,1 @@
-"""The journal: every evaluation on disk, and going on from it. See docs/journal.md."""
+"""The journal: every evaluation on disk, and going on from it. `format` describes the file."""

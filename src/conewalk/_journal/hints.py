@@ -3,6 +3,13 @@
 A hint rests on the problem and on the evaluations before it. It is dropped when those change, since
 a method that is given none merely spends some evaluations, and one that is given a wrong one may
 stop in the wrong place.
+
+- A new order of the variables reorders the hint.
+- After an outage, the last hint from before the withdrawn failures holds.
+- An edit that is not equivalent drops it, as do other log scales and another order of the limited
+  outputs.
+- So does a revised or imported evaluation. `resume` also withholds it after a retry, and from
+  another method, seed, start or options.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """Problems, evaluations, hints and answers as the journal's JSON, and back.
 
 Each has a function that writes it and one that reads it. A reader raises if the record makes no
-sense, and ignores members that it does not know. docs/journal.md describes the members.
+sense, and ignores members that it does not know. `format` describes the members.
 A point is written with each option's label, and so it is read and written with its problem.
 """
 

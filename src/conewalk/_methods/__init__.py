@@ -29,7 +29,7 @@ class Method(NamedTuple):
     max_dimension: float = math.inf
     max_curved: float = _DENSE  # the same with nonlinear constraints, residuals or a grid
     takes_grids: bool = False
-    can_race: bool = False  # whether it can run asynchronously
+    can_race: bool = False  # whether it yields a `Race`, and so can run asynchronously
     plans: bool = False  # whether it spends a budget on the whole region
     budget: int = 1000  # by default, for each variable and one more
 

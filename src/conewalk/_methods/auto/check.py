@@ -2,6 +2,20 @@
 
 Each direction has its own step. It grows while the value stays equal, since that proves nothing,
 and shrinks while the rise is so large that a better point could hide short of it.
+
+The poll has the corner remedy, and `check_phase` sets its standards. A step begins at `tol` (at
+least 1e-9), or wider on blurred values, and shrinks while the rise exceeds 10·tol·s. Here s is the
+objective's scale: the lesser of the gain so far and |f|, with a floor from the curvature where f is
+near zero. The check passes if no step gains more than 1e-10·s, or under noise three standard
+deviations. Without noise the answer is the check's best point, which is its centre or a step that
+gained less than that.
+
+For exact values, a gradient with the Lipschitz constant L and a step α, Lemma 4.6 of Roberts and
+Royer then bounds the criticality measure χ at the centre by (Lα/2 + 1e-10·s/α)Λ, in the units
+learnt. Their bound on Λ covers bounds and independent nearby normals. At a degenerate vertex the
+poll still holds the generators of the tangent cone, so Lemma 3.4 of Gratton et al. gives a bound of
+the same order, unless the rays are so many that they are sampled. At a kink and on blurred values,
+a check that passes is evidence and no proof.
 """
 
 from __future__ import annotations

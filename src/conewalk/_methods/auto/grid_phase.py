@@ -4,6 +4,11 @@ A *slice* is all the points that share one set of counts. While it descends, the
 slices that the models rate best, before it refines variables that another count would undo. Its
 check has two parts: the usual one within the centre's slice, and a poll of the neighbouring
 slices, each of which is then searched for as long as it might win.
+
+In that poll, a step of the grid that is finer than `tol`, or that leaves the value equal, shows
+nothing, so it is lengthened until the value changes. A neighbour that fails is tried again. Only an
+evaluation shows that a neighbour breaks a limit on an output, and it is then also tried with the
+other discrete variables moved as the models advise.
 """
 
 from __future__ import annotations

@@ -3,6 +3,24 @@
 It takes turns among a few phases, which all read and move the same `State`. Each says how it has
 ended, and `choose` picks the next. Plain problems, limits, fits and grids all take this path: they
 differ only in the goal, in the solver that a step needs, and in the directions of the check.
+
+The search asks what is near, and not what was declared. A limit that does not hold it back, or a
+grid that is far finer than its steps, changes none of them.
+
+- A survey of the units comes first, then at growing intervals, and after a check has failed.
+- Models do the work in up to `SMALL` variables, and in fits, on grids and along nonlinear
+  constraints, for as long as they pay. Otherwise they get ever fewer evaluations as the variables
+  grow in number: 11(n + 1) at 100, and none at `MODEL_LIMIT`.
+- A regression replaces them where the values' error spoils interpolation.
+- Gradients take over when the models end or meet a kink. While a constraint holds the search back,
+  they are used only at kinks. If they stall where the values are smooth, the models go on.
+- Steps along an edge follow three failed steps, or a jump in the values.
+- The check comes last. A poll cannot show a minimum at a kink, so a search that has met one first
+  restarts its gradient steps until they gain nothing.
+
+Beyond `MODEL_LIMIT` there is no model. Blurred values are then met with wide differences alone,
+which is less accurate, and edges are named but not followed. All but the check is a heuristic that
+chooses where the check happens, and has no bound on its evaluations.
 """
 
 from __future__ import annotations

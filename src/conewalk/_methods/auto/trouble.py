@@ -3,6 +3,15 @@
 The first local search runs as an errand, and is watched. It is put aside if it finds no way toward
 the limits, if it runs into a wall, or if the noise is heavy. A search that meets none of these
 never sees the surrogate, and pays nothing for it.
+
+- If a limit is missed by the same amount everywhere, or cannot be met from here, the wide view
+  looks for a point within the limits. If the miss only falls too slowly, it takes a short turn.
+- At an edge of failures, a jump, or an output that only passes or fails, it runs rounds on the best
+  point for as long as they gain.
+- Under heavy noise it averages, and the local search checks the result. That is not done in a fit.
+
+With `restarts=0`, more than `SMALL` variables or an equality on an output, it helps only where a
+limit shows no slope at all.
 """
 
 from __future__ import annotations

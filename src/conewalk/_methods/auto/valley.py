@@ -4,6 +4,9 @@ Every direction of a poll may climb the walls of such a valley. But the poll's p
 slopes of the residuals, and the Gauss-Newton step of those slopes points along the floor. At a
 minimum it promises nothing, and no evaluation is made. If it promises much, a short piece of it is
 tried, since a valley may curve: a gain there refutes the minimum.
+
+The test is left out under noise, at an edge of failures or a jump, with the losses `l1` and `max`,
+and where a nonlinear constraint holds the fit back. `benchmarks.valleys` measures its effect.
 """
 
 from __future__ import annotations

@@ -1,1 +1,5 @@
-"""The methods of the papers, each as its paper states it, and the loop that gives them limits."""
+"""The methods of the papers, and the loop that lets them take limits on outputs.
+
+Each module says where it departs from its paper. A new kind of poll needs only a direction rule for
+`direct_search`.
+"""

@@ -1,4 +1,20 @@
-"""The one direct-search loop, which every polling method runs."""
+"""The one direct-search loop, which every polling method runs.
+
+A point that lowers the value by more than ρ(α) is accepted, and the step size α grows. If a poll
+finds none, α shrinks. The loop ends when α is within `tol`, or is lost in the rounding of x. Random
+sets of directions grow to fill a batch.
+
+A success of the user's `search` skips the poll. With sufficient decrease, convergence does not
+depend on what it proposes, but on a lattice its points void the proof.
+
+The papers' proofs do not cover two things that we add:
+
+- At a vertex with too many rays to list, every method polls a random sample of them.
+- Kept formulas are linearised at each iterate (see `_steps.chart`), and the gate moves back in
+  whatever their curvature leaves outside. `boundary="reject"` skips a step that crosses a
+  linearised face, or that would be moved by more than a tenth of its length. Where the
+  linearisation misleads, as at a kink of a formula, the status is STALLED.
+"""
 
 from __future__ import annotations
 

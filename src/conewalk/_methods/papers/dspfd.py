@@ -1,4 +1,23 @@
-"""Direct search based on probabilistic feasible descent (Gratton, Royer, Vicente, Zhang, 2019)."""
+"""Direct search based on probabilistic feasible descent (Gratton, Royer, Vicente, Zhang, 2019).
+
+A random subset has strictly more than p₀ = ln θ / ln(θ/γ) of the generators, and `dspfd-2` draws
+r_s directions in the cone's subspace. Both numbers follow from θ and γ, by (5.6) and (7.1). With γ
+= 1 random polling has no guarantee, so all generators are polled.
+
+Three things differ from the paper:
+
+- It allows any share above p₀, and does not say which it ran. We take the smallest subset.
+- Its Proposition 7.1 has r_s independent directions. We draw opposite pairs, as Royer, Sohab and
+  Vicente do, so an odd r_s is rounded up: θ = 1/4 with γ = 2 polls four directions where r_s is 3.
+  The default r_s is 2.
+- The experiments of its §8.1 evaluate points up to 1e-3 outside the constraints. Here such a point
+  is skipped, at no cost.
+
+The paper's proofs are for whole steps, so `boundary` is "reject" by default. The step size must
+then shrink until a whole step fits, so the iterate nears a face by halves, and afterwards has to
+grow the step again. A cut step lands on the face at once. That, and not the choice of directions,
+is why `gss` does better in the benchmarks.
+"""
 
 from __future__ import annotations
 

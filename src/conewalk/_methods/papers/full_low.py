@@ -1,4 +1,23 @@
-"""Full-Low evaluation (Royer, Sohab and Vicente, 2023)."""
+"""Full-Low evaluation (Royer, Sohab and Vicente, 2023).
+
+Full-Eval takes BFGS steps on difference gradients. When its line search fails, `dspfd-2` takes over
+as Low-Eval, until as many polls have failed as there were backtracks. The paper leaves the least
+number of those open, so `min_failures` is ours. Of Low-Eval's parameters it states only ρ, and the
+rest are those of `dspfd-2`.
+
+We depart from the paper in these ways:
+
+- The difference step is relative where a coordinate exceeds 1. Differences follow feasible
+  directions, also at degenerate vertices and in thin regions, and one that fails is tried backward.
+- The step is projected in the BFGS metric, since a Euclidean projection need not descend. A failed
+  projection resets BFGS.
+- The switch follows the paper's footnote 1, since (3.3) with its parameters would forbid all
+  backtracking. The line search also gives up on moves below `tol` / 1000.
+- Algorithm 4 keeps h above 1e4·ε.
+- H₀ is always scaled by yᵀs / yᵀy, at the first BFGS update and at the first after each reset. The
+  paper does so only if its very first line search succeeds, and otherwise keeps H₀ = I.
+- Along kept formulas, BFGS learns the curvature of the Lagrangian, and not that of f alone.
+"""
 
 from __future__ import annotations
 

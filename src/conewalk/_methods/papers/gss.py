@@ -1,4 +1,15 @@
-"""Generating set search (Kolda, Lewis and Torczon, 2006), in polls or asynchronously."""
+"""Generating set search (Kolda, Lewis and Torczon, 2006), in polls or asynchronously.
+
+The numbers of conditions and equations are those of the paper's early version. The paper has no
+experiments. γ, θ and ρ are its examples, and it has no cap on the step. It allows each form that
+the options select, so the default forms are our choice, as are the first step and `tol`.
+
+The proof for a lattice needs rational generators. That holds with bounds alone, if any extra
+directions are integer vectors. With linear rows the generators have unit length and are in general
+irrational, so there `decrease="lattice"` is a heuristic.
+
+With kept formulas, a poll begins with the direction that lands on all nearby faces.
+"""
 
 from __future__ import annotations
 

@@ -1,10 +1,47 @@
 """The augmented Lagrangian loop that lets the papers' methods take limits on outputs.
 
-It is the method of Conn, Gould, Sartenaer and Toint, as Kolda, Lewis and Torczon adapt it to
-direct search: bounds and rows stay with the inner method, whose step size ends each subproblem
-(Theorem 4.3 of their stationarity paper). The papers that state the loop could not be opened. Its
-constants agree with the source of LANCELOT B, by Conn, Gould and Toint; θ_tol is unchecked.
-docs/methods.md says what was compared with what, and lists what we have added.
+The inner method minimises Φ = f + λ·c + ‖c‖² / 2μ again and again, within the bounds, the rows and
+any kept formulas. This is the loop of Conn, Gould, Sartenaer and Toint, in the form that Kolda,
+Lewis and Torczon gave it for direct search (report SAND2006-5315): a subproblem ends when the step
+size falls to δ. Theorem 4.3 of their stationarity paper justifies that test, and §9 of Gratton et
+al. proposes the loop for random polls. It starts at λ = 0 and μ = 1. With a = min(μ, 0.1), each
+subproblem is followed by:
+
+    if ‖c‖ ≤ η:  λ ← λ + c/μ,  ω ← ω a,  η ← η a^0.9
+    otherwise:   μ ← μ/10,     ω ← a,    η ← a^0.1
+    always:      δ = α₀ ω / max(1, (1 + ‖λ‖ + 1/μ) / 100)
+
+The formulas were not checked against the papers that state them. Of the report, and of Lewis and
+Torczon's earlier form for bounds, only the abstracts could be opened, and of Conn, Gould, Sartenaer
+and Toint's paper nothing. These comparisons were made instead:
+
+- That the step size ends a subproblem agrees with the two abstracts, and with the remarks on
+  Theorem 4.3.
+- a, the factor 1/10, the exponents, and the first ω and η agree with the source of LANCELOT B (the
+  Fortran module in GALAHAD, by Conn, Gould and Toint). LANCELOT has a factor of its own on the
+  first ω and η.
+- Φ, max(c, −μλ) for an inequality, and the two updates agree with an unrelated program that cites
+  the report. That is second-hand.
+- For δ, the same program divides by 1 + ‖λ‖ + 1/μ. Our 100 is unchecked. As a constant factor, it
+  leaves the rate at which δ falls unchanged.
+
+The rest is ours, and no proof covers it:
+
+- f and each output are divided by their slopes over α₀/10, so that their units do not matter. The
+  slopes are measured again when a subproblem ends further than that from where they last were. The
+  `fun` that a user's `search` is shown is this scaled Φ.
+- λ is also updated, and μ kept, if ‖c‖ has fallen to a quarter since the last update of λ. A poll
+  needs many more points for each tenfold stiffer Φ.
+- A subproblem starts at the last iterate or the best feasible point, whichever has the lower Φ,
+  with a step as long as the distance to the limits. One that runs away from the limits is dropped,
+  and μ shrinks.
+- Iterates come from outside the limits. So after each subproblem, and about every 30(n + 1) points,
+  Newton's steps on differences look for a point nearby that meets them.
+- CONVERGED needs α₀ω ≤ `tol`, the best feasible point to be at the last iterate, and differences
+  there to show no way down. At a kink they may show one, and the status is STALLED. The loop gives
+  up when μ falls below 1e-7. If nothing was feasible, the answer is the least violating point.
+
+An output that only passes or fails gives Φ no slope to follow.
 """
 
 from __future__ import annotations

@@ -1,4 +1,16 @@
-"""Direct search with Λ-positive spanning sets (Roberts and Royer, 2026)."""
+"""Direct search with Λ-positive spanning sets (Roberts and Royer, 2026).
+
+A poll takes the generators of the tangent cone, and then their negatives cut at the boundary
+(§5.3). Constraints count as nearby within the step size. The paper prints α₀ with a maximum that
+would always give `max_step`, and we read a minimum.
+
+`sample` and `corner_remedy` are ours, and the paper's proofs cover neither. Sampling polls more
+than p₀ of each group of directions, as in `dspfd`. The remedy is for the paper's Figure 4: near a
+corner, a step size that reaches far faces leaves only tiny steps, and a run can crawl through its
+whole budget. Where the nearby normals are dependent, the remedy replaces step 3(b) by the cones of
+smaller radii, until the normals are independent. In Figure 4 that keeps Λ below 4 as x approaches
+the corner.
+"""
 
 from __future__ import annotations
 

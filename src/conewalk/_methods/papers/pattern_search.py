@@ -5,6 +5,20 @@ a queue. A trial point remembers its parent, which was the best point when it wa
 comes back, it becomes the best point if it is lower than the present one, and lower than its parent
 by ρ(step). Otherwise it shrinks its direction's step, provided that its parent is still the best.
 As the steps shrink, fewer constraints are nearby, and the directions that this opens are added.
+
+After a success, all steps are γ times the successful one, and trial points that no worker has begun
+are dropped. The run has converged when every direction has failed down to `tol`.
+
+The two papers could not be opened, so these rules were compared with the source of their programs,
+APPSPACK and HOPSPACK. The random order in which the directions go out is ours.
+
+Points from the user's `search` go out first, and are not waited for. Workers that are still free
+get spare points. One that gains ρ of the smallest step is taken like a point from `search`, except
+on a lattice.
+
+The search does wait for a whole poll with `complete=True`, and at a vertex with too many rays to
+list. With limits on outputs each subproblem is asynchronous, but the differences and Newton's steps
+between them are waited for.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""Direct search with a particle swarm as its search step."""
+"""Direct search with a particle swarm as its search step.
+
+It follows Vaz and Vicente's PSwarm, with defaults of our own and the poll of `lambda-pss`.
+Particles are sampled inside the feasible set, and their moves are projected onto it. When the swarm
+fails to improve, its leader is polled.
+"""
 
 from __future__ import annotations
 

@@ -9,4 +9,8 @@
 | exact, even if narrower than the radius | none of these | |
 
 `errors` makes those experiments for the value and for every limit that is near, at the same points.
+
+A *near repeat* is a point about a hundred roundings away, so that an exact objective never sees a
+point twice. Where all variables are discrete it has to be the same point, which is asked for again
+only after a failure, under noise, or if a value is in doubt.
 """

@@ -4,6 +4,10 @@ It looks at every evaluation. One that has failed, or whose value or output is f
 a suspect, and may be evaluated again right beside its point. Each kind of suspect keeps a record
 of how often that has helped, so a simulator that fails by chance gets its repeats, and a true edge
 costs only a few. A *code* is a number that a simulator returns in place of a value when it crashes.
+
+An absurdly high round number, such as 1e30, counts as a failure. A number that near repeats on both
+sides contradict, such as the 0 of a crash, is set aside wherever it comes, and the run's message
+says so. Only `target` takes a value unchecked, since the driver ends the run there.
 """
 
 from __future__ import annotations
