@@ -262,7 +262,7 @@ def test_it_looks_beyond_a_plateau(seed):
 def test_equal_values_are_no_success(restarts):
     result = minimize(lambda x: 7, [1, 2], options={"restarts": restarts})
     assert (result.status, result.minima) == (Status.STALLED, [])
-    assert "all values around x are equal" in result.message
+    assert "all values around the answer are equal" in result.message
 
 
 def test_a_distant_rise_does_not_make_a_plateau_a_minimum():

@@ -78,7 +78,7 @@ def test_a_small_problem_of_choices_alone_is_enumerated():
         lambda x: table[int(x[0]), int(x[1]), sizes.index(x[2])], None, choices=choices
     )
     assert (result.success, result.fun, result.nfev) == (True, table.min(), table.size)
-    assert "every feasible point" in result.message
+    assert "every allowed combination" in result.message
 
 
 def test_many_choices_alone_end_where_no_single_change_gains():

@@ -76,7 +76,7 @@ class TestAnyHistory:
     def test_differences_that_nothing_bears_out_give_none(self):
         fit = Fit("none", 0)
         result = told(fit, newton_path(fit, 1e-6, iterations=1))
-        assert np.isnan(result.stderr).all() and "do not show the slopes" in result.message
+        assert np.isnan(result.stderr).all() and "do not show how the residuals" in result.message
 
     @pytest.mark.parametrize("trouble", ["none", "stochastic"])
     def test_repeats_on_a_grid(self, trouble):
@@ -95,10 +95,11 @@ def test_a_step_counts_only_if_the_data_single_out_one_value(step):
     result = least_squares(fit, [3, 1, 0.5], bounds=(0, 20), granularity=[0, step, 0], options=ONCE)
     if step < 0.1:
         assert (
-            ratios(fit, result) == pytest.approx(1, rel=0.02) and "grid" not in result.message[-99:]
+            ratios(fit, result) == pytest.approx(1, rel=0.02)
+            and "Varied in steps" not in result.message
         )
     else:
-        assert result.stderr[1] == 0 and "On a grid: x[1]." in result.message
+        assert result.stderr[1] == 0 and "Varied in steps: x[1]." in result.message
 
 
 class TestRobustLosses:

@@ -8,7 +8,8 @@ import pytest
 from files import rows
 
 from conewalk import Optimizer, pareto
-from conewalk._driver.front import a_few, growth_text
+from conewalk._driver.front import growth_text
+from conewalk._driver.front_history import a_few
 from conewalk._interface.report.history_table import write_csv
 
 pytestmark = pytest.mark.usefixtures("here")

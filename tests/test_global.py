@@ -93,7 +93,7 @@ def test_a_small_grid_is_evaluated_whole_and_no_point_twice():
     fun = Watched(lambda x: np.sum((x - [1.2, 2.9]) ** 2))
     result = minimize(fun, [0, 0], method="global", bounds=Bounds(0, 4), integrality=True)
     assert sorted(map(tuple, fun.points)) == list(itertools.product(range(5), repeat=2))
-    assert result.success and result.x.tolist() == [1, 3] and "every feasible" in result.message
+    assert result.success and result.x.tolist() == [1, 3] and "every allowed" in result.message
 
 
 @mostly(3, of=4)

@@ -55,7 +55,7 @@ def test_a_search_that_gives_up_is_limited_and_claims_nothing(answer, monkeypatc
     keywords, planted = hard_start("split", 1)
     result = minimize(np.sum, **keywords | {"x0": planted})
     assert result.status == Status.STALLED
-    assert "neighbours of x may have been missed" in result.message
+    assert "neighbours of the answer may have been missed" in result.message
     assert sum(each["node_limit"] for each in nodes) <= 20_000 + 20
 
 

@@ -74,7 +74,7 @@ class TestGrids:
             9,
             table.min(),
         )
-        assert "every feasible point" in result.message
+        assert "every allowed combination" in result.message
 
     def test_a_smooth_objective_exhausts_a_grid_with_no_point_twice(self):
         fun = OnGrid(squares([1.2, 2.9]), 1, Bounds(0, 4))
@@ -271,7 +271,7 @@ class TestWithOtherConstraints:
         )
         assert result.success and result.x == pytest.approx([1.5, 3], abs=0.005)
         assert result.stderr == pytest.approx([0.01 / np.linalg.norm(t**3), 0], rel=0.6)
-        assert "On a grid: x[1]." in result.message
+        assert "Varied in steps: x[1]." in result.message
 
 
 class TestLogScales:

@@ -109,7 +109,7 @@ class TestSimulated:
         )
         assert (result.status, result.success) == (Status.INFEASIBLE, False)
         assert (result.x[0], result.maxcv) == pytest.approx((0, 1), abs=1e-3)
-        assert "misses constraints[0] <= 0 by 1" in result.message
+        assert "misses the limit constraints[0] <= 0 by 1" in result.message
 
     @pytest.mark.parametrize("start", [3.0, 0.2])
     def test_a_constraint_that_fails_is_never_met(self, start):

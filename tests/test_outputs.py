@@ -63,7 +63,7 @@ def test_best_means_feasible(capsys):
     )
     assert (result.fun, result.status, set(seen)) == (3, Status.MAX_EVALS, {3})
     shown = capsys.readouterr().err
-    assert ("best 3 " in shown, "best 1" in shown, "violation 5" in shown) == (True, False, True)
+    assert ("best 3 " in shown, "best 1" in shown, "limit by 5" in shown) == (True, False, True)
 
 
 @pytest.mark.parametrize("workers", [1, 2])

@@ -37,7 +37,7 @@ class TestOptions:
         assert (result.x.tolist(), result.nit, result.nfev) == ([0, 1], 0, 1)
         assert not result.success
         assert "maxiter" in result.message
-        assert "x0 was infeasible" in result.message
+        assert "The start broke a bound" in result.message
 
     @pytest.mark.parametrize(
         "options",

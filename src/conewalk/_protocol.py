@@ -122,6 +122,7 @@ class Finding(NamedTuple):
     is_centred: bool = False  # on a noisy equality, so that lower values are on its cheap side
     fun_error: float = 0.0  # the standard error of `fun`, if that is known better than `noise`
     is_compared: bool = True  # with the other options of each choice, if there are any
+    walls: tuple[int, ...] = ()  # the limits' sides that only pass or fail near the point
 
 
 class Hint(NamedTuple):

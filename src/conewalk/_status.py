@@ -26,53 +26,82 @@ class Status(IntEnum):
 SUCCESSES = (Status.CONVERGED, Status.TARGET_REACHED)
 MESSAGES = {
     Status.RUNNING: "The run has not finished.",
-    Status.CONVERGED: "Converged: no better point was found down to the smallest step size.",
+    Status.CONVERGED: (
+        "Converged: no small change of the variables was found that improves the answer."
+    ),
     Status.TARGET_REACHED: "Reached the target value.",
     Status.MAX_EVALS: "Used all evaluations. Raise max_evals to go on.",
     Status.MAX_TIME: "Ran out of time. Raise max_time to go on.",
-    Status.CALLBACK: "Stopped by the callback. To go on, start again from x.",
-    Status.INTERRUPTED: "Interrupted. To go on, start again from x.",
-    Status.UNBOUNDED: "The objective seems to have no minimum. Check its sign, or add bounds.",
-    Status.ALL_FAILED: "Every evaluation failed. Check the objective, or start where it works.",
-    Status.STALLED: (
-        "The method can make no more progress, but has not shown that x is a minimum. "
-        "Start method='auto' from x."
+    Status.CALLBACK: (
+        "Stopped by the callback. To go on, repeat the call if it has a journal, or else start "
+        "from the best point so far."
     ),
-    Status.ERROR: "Stopped by an error. Mend it, then start again from x.",
+    Status.INTERRUPTED: (
+        "Interrupted. To go on, repeat the call if it has a journal, or else start from the best "
+        "point so far."
+    ),
+    Status.UNBOUNDED: (
+        "The objective seems to improve without end. Check whether it should be minimised or "
+        "maximised, or give the variables bounds."
+    ),
+    Status.ALL_FAILED: (
+        "Every evaluation failed. Mend the cause, or start from a point that is known to work."
+    ),
+    Status.STALLED: (
+        "The method can make no more progress, but has not shown that the answer is an optimum. "
+        "Start method='auto' from the answer."
+    ),
+    Status.ERROR: (
+        "Stopped by an error. Mend it. Then repeat the call if it has a journal, or else start "
+        "from the best point so far."
+    ),
     Status.OUTAGE: (
         "Stopped by an outage: evaluations fail even right beside points that succeeded. Mend "
         "the cause; with a journal, the same run then goes on from before the failures."
     ),
     Status.INFEASIBLE: (
-        "No point was found that meets the limits, so x is the one that misses them least. "
+        "No point was found that meets the limits, so this is the one that misses them least. "
         "Relax them, or start elsewhere."
     ),
 }
-MOVED = "x0 was infeasible, so it was moved to the nearest feasible point."
+MOVED = "The start broke a bound or a constraint, so it was moved to the nearest allowed point."
 IDLE_AT_EDGE = (
-    "The last {} evaluations gained almost nothing, and {} of them failed or missed a limit. So x "
-    "may lie at an edge, where more would gain little. If you have a formula for that edge, give "
-    "it as a constraint."
+    "The last {} evaluations gained almost nothing, and {} of them failed or missed a limit. So "
+    "the answer may lie at the edge of what works, where more evaluations would gain little. If "
+    "you have a formula for that edge, give it as a constraint."
 )
-MISSED = "It misses {}."
-NO_ROOM = "Some limits leave no room, and are met only to their tolerance."
-NOISY_LIMITS = "Some outputs are noisy, so x keeps three standard deviations inside their limits."
+MISSED = "It misses the limit {}."
+NO_ROOM = (
+    "Near the answer, some limits leave no room inside them. So it may miss those by a small "
+    "tolerance, which constraint_tol sets."
+)
+NOISY_LIMITS = (
+    "Some outputs are noisy, so the answer keeps three standard deviations inside their limits."
+)
 NOISY = (
-    "The values are noisy (standard deviation about {:.2g}), so x is the point that looks best "
-    "given all the values near it, and fun estimates its true value."
+    "The values are noisy (standard deviation about {:.2g}), so the answer is the point that "
+    "looks best given all the values near it, and its value is an estimate of the true one."
 )
 AS_OBSERVED = (
     "The limits are met by the outputs as observed. If those are noisy too, tighten the limits by "
     "a margin."
 )
+PASS_OR_FAIL = (  # in place of `Limit.FAILURES`, where it is an output that bars the way
+    "Stopped at an edge: the evaluations just beyond the answer miss the limit {}. That output "
+    "only passes or fails there, so a better point may lie along the edge. If you can, use an "
+    "output that says by how much it passes or fails. Or search along the edge with "
+    "options={{'restarts': True}}."
+)
 COMPARED = "Every other option of each choice was tried, one choice at a time, and none is better."
 FRONT_MESSAGES = {
-    Status.CONVERGED: "Every feasible point of the grid was evaluated, so the front is complete.",
+    Status.CONVERGED: (
+        "Every allowed combination of values was evaluated, so the front is complete."
+    ),
     Status.MAX_EVALS: "Used all evaluations.",
-    Status.STALLED: "Stopped, since no new feasible point could be found.",
+    Status.STALLED: "Stopped, since no new point could be found within the bounds and constraints.",
 }
 EMPTY_FRONT = {  # in place of what is said of the one point that misses the limits least
-    "so x is the one that misses them least": "so the front is empty",
+    "so this is the one that misses them least": "so the front is empty",
     "It misses": "The nearest point misses",
 }
 GROWTH = (
@@ -87,12 +116,13 @@ NOISY_FRONT = (
     "the true values, from all the evaluations near each point."
 )
 UNANSWERED = (
-    "Stalled: no better point was found, but x is not fully checked, since the result of a point "
-    "that the search asked for never came back. To go on, start a new run from x."
+    "Stalled: no better point was found, but the answer is not fully checked, since the result of "
+    "a point that the search asked for never came back. To go on, start a new run from the answer."
 )
 SUBSTITUTED = (
-    "Stopped unchecked: the settings that were used near x differ from those asked for, so nothing "
-    "shows that it is a minimum. Give each variable the step in which you can set it, and go on."
+    "Stopped unchecked: the settings that were used near the answer differ from those asked for, "
+    "so nothing shows that it is an optimum. Give each variable the step in which you can set it, "
+    "and go on."
 )
 RULED_OUT = (
     "Stopped unchecked: {} of the settings that were used break a bound or a constraint, and "
@@ -100,9 +130,10 @@ RULED_OUT = (
 )
 OTHER_OPTION = (
     "Stopped unchecked: an option that was asked for was never run, since another was used in its "
-    "place. So x may not be the best. Run that option too, or take it off the list."
+    "place. So the answer may not be the best. Run that option too, or take it off the list."
 )
 OFF_STEP = "The answer is a setting that was really used, and is off the step: {}."
+OFF_STEP_FRONT = "The front includes settings that were really used, and are off the step: {}."
 REPLICATED = (
     "The values are noisy (standard deviation about {:.2g}, from the replicates), so a setting "
     "that was run several times has the mean of its values."
@@ -118,48 +149,51 @@ class Limit(Enum):
     """What kept the check of an answer from looking closer, and what to tell the user."""
 
     STEP = MESSAGES[Status.CONVERGED]
-    GRID = "Converged: no neighbouring point of the grid is better."
-    EXHAUSTED = "Converged: every feasible point of the grid was evaluated, and x is the best."
+    GRID = "Converged: no neighbouring combination of the allowed values is better."
+    EXHAUSTED = (
+        "Converged: every allowed combination of values was evaluated, and this is the best."
+    )
     NOISE = (
-        "Converged as far as the noise allows: no step gains more than it hides. "
-        "For a closer answer, average several runs in each evaluation."
+        "Converged as far as the noise allows: no small change improves the answer by more than "
+        "the noise. For a closer answer, average several runs in each evaluation."
     )
     PRECISION = (
-        "Converged as far as the precision of the values allows: near x they are rounded to "
-        "multiples of {error:.2g}. For a closer answer, return or print more digits."
+        "Converged as far as the precision of the values allows: near the answer they are rounded "
+        "to multiples of {error:.2g}. For a closer answer, return or print more digits."
     )
     ROUGHNESS = (
-        "Converged as far as the precision of the objective allows: near x it moves in steps or "
-        "ripples of about {error:.2g}. For a closer answer, pass it more digits of x, or tighten "
-        "its own tolerances."
+        "Converged as far as the precision of the objective allows: near the answer it moves in "
+        "steps or ripples of about {error:.2g}. For a closer answer, give the simulator more "
+        "digits of each variable, or tighten its own tolerances."
     )
     FLAT = (
-        "Converged on a plateau: no step from x is better, but in some directions the values are "
-        "equal, so other points are as good. Check that every variable has an effect there."
+        "Converged on a plateau: no small change improves the answer, but some changes leave the "
+        "value equal, so other points are as good. Check that every variable has an effect there."
     )
     PLATEAU = (
-        "Stopped on a plateau: all values around x are equal, at every step size, so nothing "
-        "shows that it is a minimum. Start where the objective varies, or return more digits."
+        "Stopped on a plateau: all values around the answer are equal, at every distance that was "
+        "tried, so nothing shows that it is an optimum. Start where the objective varies, or "
+        "return more digits."
     )
     JUMP = (
-        "Stopped at an edge: the values jump just beyond x, so nothing shows that it is a "
-        "minimum. If that is a penalty, give the limit as a constraint; or go on along the edge "
-        "with options={{'restarts': True}}."
+        "Stopped at an edge: the values jump just beyond the answer, so a better point may lie "
+        "along that edge. If the jump is a penalty that you added, give its limit as a constraint "
+        "instead. Or search along the edge with options={{'restarts': True}}."
     )
     FAILURES = (
-        "Stopped at an edge of failures: the evaluations just beyond x fail, so nothing shows "
-        "that it is a minimum. Give that limit as a constraint, or go on along the edge with "
-        "options={{'restarts': True}}."
+        "Stopped at an edge of failures: the evaluations just beyond the answer fail, so a better "
+        "point may lie along that edge. If you know what makes them fail, give it as a "
+        "constraint. Or search along the edge with options={{'restarts': True}}."
     )
     MARGIN = (
-        "Stopped at a noisy limit: another point of the grid has a better value than x, but the "
+        "Stopped at a noisy limit: another point has a better value than the answer, but the "
         "noise hides whether it meets the limits. Average several runs in each evaluation, or "
         "relax the limit by the margin that you can accept."
     )
     SPARSE = (
-        "Stopped unchecked: points of the grid that meet the constraints are so hard to find that "
-        "some neighbours of x may have been missed. Give the constraints more room, or let a "
-        "variable in them be continuous."
+        "Stopped unchecked: combinations of the allowed values that meet the constraints are so "
+        "hard to find that some neighbours of the answer may have been missed. Give the "
+        "constraints more room, or let a variable in them be continuous."
     )
 
     @property

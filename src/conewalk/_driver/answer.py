@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from conewalk._archive import Archive, Record
+from conewalk._arrays import norm
 from conewalk._driver.fit.error_bars import error_bars
 from conewalk._driver.fit.misfit import misfit_notes
 from conewalk._driver.history import Answer, Effort, History, commonest_causes
@@ -32,7 +33,9 @@ from conewalk._status import (
     MOVED,
     NOISY,
     OFF_STEP,
+    OFF_STEP_FRONT,
     OTHER_OPTION,
+    PASS_OR_FAIL,
     REFUTED,
     REPLICATED,
     RULED_OUT,
@@ -46,6 +49,7 @@ _SUPPORTED = 3.0  # standard deviations: an estimate stays this near the value s
 _ALMOST_NOTHING = 1e-3  # of the gain so far
 _IDLE, _FEWEST_IDLE = 15, 100  # times n + 1, and in all: a search along smooth limits ends sooner
 _OFTEN = 0.1  # the share of them that has failed or missed a limit
+_MOST_NAMED = 8  # settings in a message
 OWN_ENDS = (Status.CONVERGED, Status.STALLED)
 _OUT_OF_BUDGET = (Status.MAX_EVALS, Status.MAX_TIME)
 
@@ -58,11 +62,12 @@ def decide(
     ledger: Ledger,
     replicates: Replicates | None,
     streak: Sequence[Evaluation],
+    sign: float,
 ) -> Answer:
     """The answer is the `best` evaluation seen, unless noise that was shown explains it as luck.
 
     A method that reports its checks has converged only if the answer passed one. Any other
-    is taken at its word. `streak` has the latest failures.
+    is taken at its word. `streak` has the latest failures. `sign` is -1 for a maximisation.
     """
     status, judge, archive = cause, ledger.judge, ledger.archive
     if best.f == math.inf:
@@ -102,7 +107,8 @@ def decide(
     if finding and limit and (ended or (status in _OUT_OF_BUDGET and limit.is_proof)):
         status = Status.CONVERGED if limit.is_proof else Status.STALLED
         effort = effort._replace(step_size=finding.step or effort.step_size)
-        notes = [limit.value.format(error=finding.error)]
+        walls = _walls_beside(finding, archive, effort) if limit is Limit.FAILURES else ""
+        notes = [PASS_OR_FAIL.format(walls) if walls else limit.value.format(error=finding.error)]
         notes += [COMPARED] * (report.has_options and limit is not Limit.EXHAUSTED)
     else:
         status = Status.STALLED if ended and (report.minima or shortfall) else status
@@ -121,7 +127,7 @@ def decide(
         notes = [RULED_OUT.format(substitutes.outside)]
     doubted = (archive.records[id] for id in archive.doubted)
     refuted = min((each.f for each in doubted if archive.meets_limits(each)), default=fun)
-    notes += noisy + [REFUTED.format(refuted)] * bool(refuted < fun)
+    notes += noisy + [REFUTED.format(sign * refuted + 0.0)] * bool(refuted < fun)
     notes += judge.notes if judge and not shortfall else []
     if noise and judge and judge.has_limits and not np.any(judge.allowance < 0):
         notes.append(AS_OBSERVED)
@@ -144,13 +150,42 @@ def is_claimed(report: Report, archive: Archive) -> bool:
 
 def with_steps_noted(answer: Answer, problem: Problem) -> Answer:
     """A setting that was really used may be the answer, though it could not have been asked for."""
-    if not (kinds := problem.kinds) or not (places := kinds.off_step(answer.x)):
+    if not (kinds := problem.kinds):
         return answer
-    each = (
-        f"{problem.variable_name(k)} = {answer.x[k]:.10g} is not {kinds.describe(k)}"
-        for k in places
+    settings = dict.fromkeys(
+        f"{problem.variable_name(k)} = {x[k]:.10g} is not {kinds.describe(k)}"
+        for x in (answer.front.x if answer.front else [answer.x])
+        for k in kinds.off_step(x)
     )
-    return answer._replace(message=f"{answer.message} {OFF_STEP.format(', and '.join(each))}")
+    if not settings:
+        return answer
+    shown, more = [*settings][:_MOST_NAMED], len(settings) - _MOST_NAMED
+    listed = ", and ".join(shown + [f"{more} more"] * (more > 0))
+    note = (OFF_STEP_FRONT if answer.front else OFF_STEP).format(listed)
+    return answer._replace(message=f"{answer.message} {note}")
+
+
+def _walls_beside(finding: Finding, archive: Archive, effort: Effort) -> str:
+    """The limits that bar the way, if the nearest evaluation beyond the edge did not fail.
+
+    A search takes a miss of a limit that only passes or fails for a failure, but a user does not.
+    """
+    if not (judge := archive.judge) or not finding.walls:
+        return ""
+    limits, units = judge.limits, 1.0 if effort.units is None else effort.units
+
+    def missed(record: Record) -> list[int]:
+        if not record.outputs.size:
+            return []
+        violations = limits.violations(limits.excess(record.outputs))
+        return [side for side in finding.walls if violations[side] > 0]
+
+    def distance(record: Record) -> float:
+        return norm((record.told.x - finding.record.told.x) / units)
+
+    known = (each for each in archive.records if each.x.size and each.id not in archive.doubted)
+    beyond = [each for each in known if each.f == math.inf or missed(each)]
+    return " and ".join(map(judge.describe, missed(min(beyond, key=distance)))) if beyond else ""
 
 
 def _idle_at_edge(archive: Archive, status: Status) -> str:

@@ -18,7 +18,8 @@ from conewalk._arrays import Array
 from conewalk._driver.answer import OWN_ENDS, as_result, decide, with_steps_noted
 from conewalk._driver.course import Batch, Course
 from conewalk._driver.dispatch import Point
-from conewalk._driver.front import ObservedFront, as_front_result, with_front
+from conewalk._driver.front import ObservedFront, with_front
+from conewalk._driver.front_result import as_front_result
 from conewalk._driver.gate import Gate, fingerprint
 from conewalk._driver.history import Answer, Effort
 from conewalk._driver.ledger import Ledger
@@ -192,13 +193,12 @@ class Driver:
             None if self.problem.objectives else self.ledger.replicates(latest),
             self.watch.streak,
         )
-        answer = decide(self.status, best, report, effort, *evidence)
+        answer = decide(self.status, best, report, effort, *evidence, self.problem.sign)
         if answer.status == Status.CONVERGED and self._dispatch and self._dispatch.has_left_gap:
             answer = answer._replace(status=Status.STALLED, message=UNANSWERED, minima=[])
         if self.problem.objectives:
-            return with_front(
-                answer, self.archive, self.ledger.as_records(latest), report.estimates
-            )
+            records = self.ledger.as_records(latest)
+            answer = with_front(answer, self.archive, records, report.estimates)
         return with_steps_noted(answer, self.problem)
 
     def result(self) -> Result:

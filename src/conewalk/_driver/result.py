@@ -97,7 +97,9 @@ class Result(OptimizeResult):
     def to_frame(self) -> pandas.DataFrame:
         """The evaluations as a pandas data frame. See `History.to_frame`."""
         if "history" not in self:
-            raise ValueError("a callback's result has no history. Use that of the whole run.")
+            raise ValueError(
+                "a callback's result has no history. Use the result that the run returns."
+            )
         return self.history.to_frame()
 
     def __dir__(self) -> list[str]:
@@ -126,9 +128,11 @@ class Result(OptimizeResult):
         if "params" in self and isinstance(self.outputs, dict) and self.outputs:
             lines["outputs"] = _named(self.outputs)
         if "stderr" in self:
-            lines["stderr"] = _shown(self.stderr, 3)
+            errors = zip(self.get("params", ()), self.stderr, strict=False)
+            by_name = _named({name: f"{error:.3g}" for name, error in errors})
+            lines["stderr"] = by_name or _shown(self.stderr, 3)
         if self.maxcv:
-            lines["maxcv"] = f"{self.maxcv:.3g}"
+            lines["maxcv"] = f"{self.maxcv:.3g} (the most by which a limit is missed)"
         if len(self.minima) > 1:
             lines["minima"] = f"{len(self.minima)} distinct ones, in `minima`"
         return "\n".join([self.message, *(f"{name:>11}: {text}" for name, text in lines.items())])

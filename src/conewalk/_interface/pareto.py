@@ -8,7 +8,7 @@ from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
-from conewalk._driver.front import FrontResult
+from conewalk._driver.front_result import FrontResult
 from conewalk._interface.minimize import minimize
 from conewalk._problem.objectives import Objectives
 from conewalk._problem.reading import read_point, read_problem

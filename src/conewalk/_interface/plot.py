@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from conewalk._arrays import Array, Mask
-from conewalk._driver.front import FrontHistory
+from conewalk._driver.front_history import FrontHistory
 from conewalk._driver.history import History
 from conewalk._driver.result import Result
 from conewalk._geometry.frame import Frame

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -85,7 +84,7 @@ class Progress:
 
     def _front_text(self, state: Result) -> str:
         count = len(state.x)
-        missed = f"  violation {state.maxcv:.3g}" if not count and state.maxcv > 0 else ""
+        missed = _missed_text(state.maxcv) if not count else ""
         return f"front {count} point{'s' * (count != 1)}{missed}"
 
     def _best_text(self, state: Result) -> str:
@@ -97,7 +96,7 @@ class Progress:
             )
         )
         if not state.get("feasible", True):
-            best = "-" if math.isnan(state.maxcv) else f"-  violation {state.maxcv:.3g}"
+            best = f"-{_missed_text(state.maxcv)}"
         elif self._problem.choices and best != "-":
             labels = [each for each in self._problem.shown(state.x) if isinstance(each, str)]
             best += f" ({', '.join(map(setting_text, labels))[:_LONGEST_LABELS]})" * bool(labels)
@@ -112,3 +111,7 @@ class Progress:
             self._busy = f"  busy {whole.share:.0%}" if whole else ""
             self._busy_due = clock + _THRIFT * (time.monotonic() - clock)
         return self._busy
+
+
+def _missed_text(violation: float) -> str:
+    return f"  misses a limit by {violation:.3g}" if violation > 0 else ""

@@ -17,7 +17,7 @@ from typing import IO, Any
 import numpy as np
 
 from conewalk._arrays import Array, Indices
-from conewalk._driver.front import FrontHistory
+from conewalk._driver.front_history import FrontHistory
 from conewalk._driver.gate import fingerprint
 from conewalk._driver.history import Answer, History
 from conewalk._driver.outage import LONG_STREAK

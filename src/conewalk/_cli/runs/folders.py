@@ -15,7 +15,7 @@ from conewalk._arrays import Array
 from conewalk._cli.problem_file.job import Job
 from conewalk._cli.simulator.command import Command
 from conewalk._cli.simulator.workspace import RUNNING, place_for
-from conewalk._driver.front import FrontResult
+from conewalk._driver.front_result import FrontResult
 from conewalk._driver.gate import fingerprint
 from conewalk._driver.result import Evaluation, Result
 

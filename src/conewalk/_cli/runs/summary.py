@@ -14,7 +14,7 @@ from conewalk._cli.problem_file.job import Job
 from conewalk._cli.runs.folders import store_of
 from conewalk._cli.simulator.command import Command
 from conewalk._cli.simulator.objective import ByHand
-from conewalk._driver.front import FrontResult
+from conewalk._driver.front_result import FrontResult
 from conewalk._driver.history import commonest_causes
 from conewalk._driver.result import Result
 from conewalk._driver.table import unused_heading

@@ -34,27 +34,40 @@ _PINNED = 1e-6  # of its unit: the room of a parameter that the constraints hold
 _DEPENDENT = 1e-7  # normals by differences are known no better
 _SHOWN = 8  # names
 
-_TOO_FEW = "There are no error bars, since the evaluations near x do not show the slopes."
-_NO_SPARE = "There are no error bars, since the residuals do not outnumber the parameters."
+_TOO_FEW = (
+    "There are no error bars, since the evaluations near the answer do not show how the residuals "
+    "depend on the parameters. More evaluations, or more digits in the outputs, may give them."
+)
+_NO_SPARE = (
+    "There are no error bars, since the residuals do not outnumber the parameters. Add data, or "
+    "hold a parameter fixed."
+)
 _NO_THEORY = {
     True: "The loss 'max' gives no error bars.",
     False: (
         "There are no error bars, since most residuals are beyond f_scale and count as outliers. "
-        "Raise it to their usual size, about {:.2g}, or more."
+        "Raise f_scale to their usual size, about {:.2g}, or more."
     ),
 }
 _UNIDENTIFIED = (
     "Not identified: {}. Other values fit as well, as far as the evaluations show through their "
-    "noise or rounding, so stderr is infinite there. Fix a parameter, or add data."
+    "noise or rounding, so the standard error is infinite there. Hold one such parameter fixed, "
+    "or add data."
 )
-_HELD = "On a limit: {}. Its stderr is 0, and the other error bars assume that it stays there."
-_DISCRETE = "On a grid: {}. Its stderr is 0, and the other error bars assume its value."
+_HELD = (
+    "On a limit: {}. Its standard error is given as 0, and the other error bars assume that it "
+    "stays there."
+)
+_DISCRETE = (
+    "Varied in steps: {}. Its standard error is given as 0, and the other error bars assume its "
+    "value."
+)
 _UNTOLD = (
-    "On a grid: {}. The evaluations do not show its slopes, so its stderr is NaN, and the other "
-    "error bars assume its value."
+    "Varied in steps: {}. The evaluations do not show how the residuals depend on it, so it has "
+    "no error bar, and the other error bars assume its value."
 )
-_OPTION = "An option has no error bar: {}. Its stderr is NaN, and the other error bars assume it."
-_ALONG = "The error bars assume that the active constraints stay active."
+_OPTION = "An option has no error bar: {}. The other error bars assume that it is the right one."
+_ALONG = "The error bars assume that the answer stays on the constraints that it has reached."
 
 
 class _Normals(NamedTuple):

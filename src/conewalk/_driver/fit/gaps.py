@@ -39,7 +39,10 @@ class Gaps:
             self._masked = masked
         if more := masked - (self._masked or set()):
             del outputs[RESIDUALS.key]
-            note = f"residuals {_listed(sorted(more))} were masked, unlike before"
+            note = (
+                f"residuals {_listed(sorted(more))} were masked, but had values in earlier "
+                "evaluations"
+            )
             return evaluation._replace(value=math.nan, note=note)
         if fewer := (self._masked or set()) - masked:
             raise ValueError(

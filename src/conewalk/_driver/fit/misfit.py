@@ -45,7 +45,10 @@ _BLIND = (
     "No {against} was recorded beside {name}, so it was paired with the data row by row. That is "
     "right only if the simulator gives it at the data's own {against}."
 )
-_UNITS = "{name} is in {own} from the simulator, and in {data} in the data. It is not converted."
+_UNITS = (
+    "{name} is in {own} from the simulator, and in {data} in the data. It is not converted, so "
+    "give both in the same unit."
+)
 
 
 def misfit_notes(problem: Problem, measured: Measured, status: Status) -> list[str]:

@@ -15,7 +15,7 @@ from typing import Any, Literal
 import numpy as np
 
 from conewalk._arrays import Array
-from conewalk._driver.front import as_front_result
+from conewalk._driver.front_result import as_front_result
 from conewalk._driver.gate import fingerprint
 from conewalk._driver.history import History, Maximised
 from conewalk._driver.result import Evaluation, Result

@@ -7,7 +7,7 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
-from conewalk._driver.front import FrontHistory
+from conewalk._driver.front_history import FrontHistory
 from conewalk._driver.history import History
 from conewalk._interface.text.cells import inert
 from conewalk._problem.problem import Problem

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from conewalk._arrays import Array, Mask, unit_rows
-from conewalk._driver.front import FrontHistory
+from conewalk._driver.front_history import FrontHistory
 from conewalk._driver.history import Chosen, History
 from conewalk._geometry.system import Selection
 from conewalk._interface.plot import is_feasible

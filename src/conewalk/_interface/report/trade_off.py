@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from conewalk._arrays import Array, Mask
-from conewalk._driver.front import FrontHistory, a_few, growth_text
+from conewalk._driver.front import growth_text
+from conewalk._driver.front_history import FrontHistory, a_few
 from conewalk._interface.plot import front_range
 from conewalk._interface.report.charts import MOST_MARKS, SMALL, WIDE, Axis, Chart, Gallery
 from conewalk._interface.report.course import MOST_CHARTS, count_axis, option_axis, output_curves
@@ -102,7 +103,11 @@ class TradeOff:
         for row in self.shown.tolist():
             x, outputs, place = points.x[row], points.outputs[row], int(points.places[row])
             texts = [f"{each:.{digits}g}" for each in points.fun[row]]
-            texts += [run.text(k, x[k]) for k in range(len(variables))]
+            off_step = run.problem.kinds.off_step(x) if run.problem.kinds else []
+            texts += [
+                run.text(k, x[k]) + " (off the step)" * (k in off_step)
+                for k in range(len(variables))
+            ]
             texts += [values_text(outputs.get(each.key, np.nan)) for each in self._outputs]
             active = [k for k, is_active in enumerate(self._active.values()) if is_active[row]]
             title = f"Point {row + 1} of {self.count}" + f", evaluation {place + 1}" * (place >= 0)

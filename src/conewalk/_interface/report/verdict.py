@@ -9,7 +9,13 @@ import numpy as np
 
 from conewalk._driver.fit.misfit import MISFIT
 from conewalk._interface.report.subject import Subject
-from conewalk._interface.text.wording import error_text, limit_texts, out_text, values_text
+from conewalk._interface.text.wording import (
+    error_text,
+    limit_texts,
+    out_text,
+    values_text,
+    without_symbols,
+)
 from conewalk._problem.outputs import Output, spread_limits
 from conewalk._status import MOVED, SUCCESSES, Status
 
@@ -92,7 +98,7 @@ def _headline(run: Subject) -> str:
 def _facts(run: Subject) -> list[tuple[str, str]]:
     answer, history = run.answer, run.history
     # A fit's notes are all that the summary says after the answer's own message.
-    notes = str(run.contents.findings.get("notes", "")) if answer else ""
+    notes = without_symbols(str(run.contents.findings.get("notes", ""))) if answer else ""
     why = answer.message + f" {MOVED}" * (MOVED in notes) if answer else _UNFINISHED
     facts = [("Why it stopped", run.worded(why))]
     if answer:

@@ -11,18 +11,23 @@ import numpy as np
 from conewalk._arrays import Array
 from conewalk._problem.objectives import Objectives
 from conewalk._problem.outputs import Output
-from conewalk._status import MESSAGES, Status
+from conewalk._status import MESSAGES, MOVED, Status
 
 # The library's messages speak of Python's arguments, and a problem file has other words.
 _FOR_COMMANDS = {
     MESSAGES[Status.RUNNING]: "The run goes on. Next: conewalk ask.",
     MESSAGES[Status.INTERRUPTED]: "Interrupted. Run the same command again to go on.",
+    "repeat the call if it has a journal, or else start from the best point so far": (
+        "run the same command again"
+    ),
     "with a journal, the same run then goes on": "the same command then goes on",
-    "Start method='auto' from x": "Go on with the default method, or from another start",
+    "Start method='auto' from the answer": "Go on with the default method, or from another start",
     "options={'restarts': True}": "options = { restarts = true }",
 }
+# A journal stores the message of its answer, and those of earlier releases spoke of x and fun.
 _WITHOUT_SYMBOLS = {
-    "x0 was": "The start was",
+    "x0 was infeasible, so it was moved to the nearest feasible point.": MOVED,
+    "Interrupted. To go on, start again from x.": MESSAGES[Status.INTERRUPTED],
     ", and fun estimates": ", and the figure given estimates",
     "x is the point": "the answer is the point",
     "x is the one": "this is the one",
@@ -36,7 +41,7 @@ _WITHOUT_SYMBOLS = {
 
 
 def in_file_terms(message: str) -> str:
-    return without_symbols(_reworded(message, _FOR_COMMANDS))
+    return _reworded(without_symbols(message), _FOR_COMMANDS)
 
 
 def without_symbols(message: str) -> str:

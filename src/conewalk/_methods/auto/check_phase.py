@@ -178,7 +178,8 @@ def finding(state: State, limit: Limit | None, step: float, jump: float, gain: f
     found = Finding(
         center.record, value, limit, step, error, noise, gain, state.is_held, is_centred
     )
-    return found._replace(fun_error=_BORNE_OUT * noise)
+    walls = tuple(np.flatnonzero(state.goal.is_wall).tolist())
+    return found._replace(fun_error=_BORNE_OUT * noise, walls=walls)
 
 
 def _restore(state: State, steps_within: Callable[[float], Stepper]) -> Steps[bool]:
