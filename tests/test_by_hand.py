@@ -168,7 +168,7 @@ def test_a_formula_and_a_fit_need_no_value_column():
     assert "Best value: 1.5" in tell("id_;price;strength\n1;3;2")
     write(p_toml=variables + "fit = { y = { value = [1, 2] } }")
     assert list(ask("--fresh")[0]) == ["id_", "id", "y[0]", "y[1]"]
-    assert "Best cost: 2" in tell("id_,y[0],y[1]\n1,1,4")
+    assert "Best cost (the misfit to the data): 2" in tell("id_,y[0],y[1]\n1,1,4")
 
 
 def test_run_points_to_ask_and_check_accepts_it():

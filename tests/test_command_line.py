@@ -71,12 +71,16 @@ def test_the_example_from_init_runs(tmp_path):
     here = tmp_path / "new"
     assert conewalk(here, "init", "new").returncode == 0
     assert "exists already" in conewalk(here, "init", "new").stderr
-    assert "True dimension: 4" in conewalk(here, "check", "new/mix.toml").stdout
+    assert (
+        "Degrees of freedom: 4 (5 variables, less 1"
+        in conewalk(here, "check", "new/mix.toml").stdout
+    )
     assert sorted(path.name for path in here.iterdir()) == ["mix.toml", "simulate.py"]
     (here / "mix.toml").write_text((here / "mix.toml").read_text().replace("= 150", "= 8"))
     done = conewalk(here, "run", "new/mix.toml")
     assert done.returncode == 0
-    assert "Active constraints\n" in done.stdout
+    assert "Active constraints (those with no slack at this point)\n" in done.stdout
+    assert done.stdout.endswith(f"conewalk report new{os.sep}mix.journal.jsonl\n")
     assert "8 evaluations" in done.stdout
     assert "evaluations 8/8" in done.stderr
 

@@ -146,7 +146,7 @@ def test_files_that_are_no_problem_files(read, content):
 def test_check_tells_dimension_redundancy_and_hidden_equalities(read):
     extra = '"2 sand <= 5", "cement >= sand", "sand >= cement", "2(sand + gravé) = 2 - 2cement"]'
     text = describe(read(CLEAN.replace('0.05)"]', f'0.05)", {extra}')))
-    assert "True dimension: 1 (of 3" in text
+    assert "Degrees of freedom: 1 (3 variables, less 2 " in text
     assert "equality\n  cement >= sand\n  sand >= cement\n" in text
     assert text.endswith(
         "\n  sand <= 2*(cement + 0.05)\n  2 sand <= 5\n  2(sand + gravé) = 2 - 2cement"
@@ -169,7 +169,7 @@ def test_no_evaluation_violates_a_formula_and_check_shows_the_first(read):
     assert all(a * b <= 12 and (a - 1) ** 0.5 >= b / 4 for a, b in result.history.x)
     text = describe(job)
     assert re.findall(r"inf +(\S+)\n", text) == [f"{v:.10g}" for v in result.history.x[0]]
-    assert "(kept at every evaluation)\n  a*b <= 12\n      read as a * b <= 12\n" in text
+    assert "(met at every evaluation)\n  a*b <= 12\n      read as a * b <= 12\n" in text
     assert "was moved" in text
 
 
@@ -217,7 +217,7 @@ def test_the_files_in_the_docs_are_valid(read, tmp_path):
     )
     blocks = re.findall(r"```toml\n(.*?)```", pages, re.DOTALL)
     assert blocks
-    assert all("True dimension" in describe(read(block)) for block in blocks)
+    assert all("Degrees of freedom" in describe(read(block)) for block in blocks)
 
 
 def test_kinds_of_variable(read):

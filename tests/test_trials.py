@@ -79,5 +79,5 @@ def test_a_trial_leaves_a_finished_or_a_stale_run_as_it_is():
     stored = Path("p.journal.jsonl").read_bytes()
     conewalk("check --try p.toml")
     edit("model.sh", "; echo $1", "; echo 1$1")
-    assert "It is not stored" in conewalk("check --try p.toml").stdout
+    assert "This evaluation is not stored" in conewalk("check --try p.toml").stdout
     assert Path("p.journal.jsonl").read_bytes() == stored

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import signal
+import subprocess
 import sys
 from contextlib import suppress
 from importlib import resources
@@ -22,6 +23,7 @@ from conewalk._cli.runs.by_hand import Lab
 from conewalk._cli.runs.columns import Reading
 from conewalk._cli.runs.solve import Orders, rehearse, solve, start_afresh
 from conewalk._cli.runs.trial import try_start
+from conewalk._cli.simulator.objective import ByHand
 from conewalk._cli.terminal import (
     BAD_INPUT,
     NO_ANSWER,
@@ -50,20 +52,34 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-File = Annotated[Path, typer.Argument(help="The problem file.", show_default=False)]
+File = Annotated[
+    Path, typer.Argument(help="The problem file, such as mix.toml.", show_default=False)
+]
 Encoding = Annotated[
-    str | None, typer.Option(help="The file's encoding, if it is a legacy one such as cp1251.")
+    str | None, typer.Option(help="The encoding of a file that is not Unicode, such as cp1251.")
 ]
 Sheet = Annotated[
-    str | None, typer.Option(help="The sheet of a workbook, if several have the columns.")
+    str | None, typer.Option(help="Which sheet of a workbook to read, if several could be meant.")
 ]
-AsJson = Annotated[bool, typer.Option("--json", help="Print only a JSON object.")]
-JournalPath = Annotated[Path | None, typer.Option(help="Instead of one beside the file.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, for a script.")]
+JournalPath = Annotated[
+    Path | None,
+    typer.Option(
+        help=(
+            "The file that stores every evaluation. For mix.toml it is mix.journal.jsonl, unless "
+            "[solver] names another."
+        )
+    ),
+]
 Fresh = Annotated[
     bool, typer.Option("--fresh", help="Start again, keeping the old journal under a new name.")
 ]
 KeepValues = Annotated[
-    bool, typer.Option("--keep-values", help="Go on although the objective has changed.")
+    bool,
+    typer.Option(
+        "--keep-values",
+        help="Go on with the stored results, although the simulator or [objective] has changed.",
+    ),
 ]
 
 
@@ -86,10 +102,14 @@ def _options(
 @app.command()
 def init(
     folder: Annotated[
-        Path | None, typer.Argument(help="Where to write it.", show_default=False)
+        Path | None,
+        typer.Argument(
+            help="The folder to write to. By default the present one, or that of the NOMAD file.",
+            show_default=False,
+        ),
     ] = None,
     nomad: Annotated[
-        Path | None, typer.Option(help="Convert this parameter file of NOMAD.")
+        Path | None, typer.Option(help="Convert this NOMAD parameter file into a problem file.")
     ] = None,
     encoding: Encoding = None,
 ) -> None:
@@ -103,11 +123,13 @@ def init(
             files = {name: (example / name).read_bytes() for name in ("mix.toml", "simulate.py")}
         targets = [folder / name for name in files]
         for target in filter(Path.exists, targets):
-            fail(f"{target} exists already. Give another folder, or remove it.", BAD_INPUT)
+            fail(
+                f"{target} exists already. Remove it, or name another folder after init.", BAD_INPUT
+            )
         folder.mkdir(parents=True, exist_ok=True)
         for target in targets:
             target.write_bytes(files[target.name])
-    show(f"Wrote {' and '.join(map(str, targets))}. Next: conewalk check --try {targets[0]}")
+    show(f"Wrote {' and '.join(map(str, targets))}. {_next('check', '--try', targets[0])}")
     with suppress(ValueError, OSError):  # `check` explains whatever is wrong with it
         if suits_global(read_job(targets[0])):
             show(SUGGESTION)
@@ -117,7 +139,11 @@ def init(
 def check(
     file: File,
     try_it: Annotated[
-        bool, typer.Option("--try", help="Evaluate the start, and show what is written and read.")
+        bool,
+        typer.Option(
+            "--try",
+            help="Also run the simulator once, at the start, and show what is written and read.",
+        ),
     ] = False,
     journal: JournalPath = None,
     encoding: Encoding = None,
@@ -129,14 +155,17 @@ def check(
             job = _read(file, encoding, journal)
             show(summary.describe(job))
             if not try_it:
-                return rehearse(job, say)
+                rehearse(job, say)
+                is_by_hand = isinstance(job.objective, ByHand)
+                words = ("ask", "--out", "next.csv") if is_by_hand else ("check", "--try")
+                return show(f"\nNo error was found. {_next(*words, file, journal=journal)}")
             trial = try_start(job, say)
         except KeyboardInterrupt:
-            fail("interrupted", 128 + received[0])
+            fail("the check was interrupted", 128 + received[0])
         show(f"\n{trial.account}")
         if trial.failure:
             fail(f"the evaluation failed: {trial.failure}", NO_ANSWER)
-        return None
+        return show(_next("run", file, journal=journal))
 
 
 @app.command()
@@ -145,24 +174,37 @@ def run(
     fresh: Fresh = False,
     keep_values: KeepValues = False,
     retry_failed: Annotated[
-        bool, typer.Option("--retry-failed", help="Try the points that failed again.")
+        bool, typer.Option("--retry-failed", help="Run the evaluations that failed again.")
     ] = False,
     sources: Annotated[
         list[Path] | None,
-        typer.Option("--from", help="Take evaluations from another journal or a table."),
+        typer.Option(
+            "--from",
+            help=(
+                "Also use the results in another run's journal, or in a .csv or .xlsx table. May "
+                "be repeated."
+            ),
+        ),
     ] = None,
     sheet: Sheet = None,
     as_json: AsJson = False,
     journal: JournalPath = None,
-    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(help="Evaluate on the Dask cluster whose scheduler has this address."),
+    ] = None,
     encoding: Encoding = None,
 ) -> None:
-    """Optimise. The same command again resumes.
+    """Search for the best answer. Stop with Ctrl-C, and give the same command to go on.
 
-    Exit codes: 0 done, 1 no usable answer, 2 bad input, 3 journal, 128 + n for signal n.
+    Exit codes: 0 done, 1 no usable answer, 2 bad input, 3 unusable journal, 128 + n for signal n.
     """
     if fresh and keep_values:
-        fail("give either --fresh or --keep-values", BAD_INPUT)
+        fail(
+            "give either --fresh or --keep-values: the first sets the stored results aside, and "
+            "the second goes on with them",
+            BAD_INPUT,
+        )
     orders = Orders(fresh, keep_values, retry_failed, sources or (), encoding, sheet)
     received = stop_on_signals()
     with plain_errors(file):
@@ -174,6 +216,8 @@ def run(
     show(summary.as_json(result, job.problem) if as_json else summary.summarise(result, job))
     if result.status in (Status.ALL_FAILED, Status.OUTAGE):
         say(summary.why_it_failed(result))
+    elif not as_json and result.status != Status.INTERRUPTED:
+        show(f"To see them in charts and a table: {_typed('report', job.solver.journal)}")
     if result.status == Status.INTERRUPTED:
         raise typer.Exit(128 + (received or [signal.SIGINT])[0])
     raise _exit(result)
@@ -184,10 +228,15 @@ def ask(
     file: File,
     count: Annotated[int | None, typer.Option(min=1, help="How many points to give.")] = None,
     out: Annotated[
-        Path | None, typer.Option(help="Write the table to this .xlsx or .csv file.")
+        Path | None,
+        typer.Option(help="Write the table to this .xlsx or .csv file, instead of printing it."),
     ] = None,
     pending: Annotated[
-        bool, typer.Option("--pending", help="Give the points that are still owed, and no others.")
+        bool,
+        typer.Option(
+            "--pending",
+            help="Give only the points that were asked for before and have no result yet.",
+        ),
     ] = False,
     fresh: Fresh = False,
     keep_values: KeepValues = False,
@@ -196,7 +245,10 @@ def ask(
 ) -> None:
     """Give the next points to evaluate by hand, as a table to fill in."""
     if fresh and pending:
-        fail("give either --fresh or --pending", BAD_INPUT)
+        fail(
+            "give either --fresh or --pending: after a fresh start, no point awaits a result",
+            BAD_INPUT,
+        )
     with plain_errors(file):
         lab = Lab(job := _read(file, encoding, journal), keep_values, say)
         if out:
@@ -209,7 +261,7 @@ def ask(
             show_table(form.as_csv())
         elif form.rows:
             form.save(out)
-            say(f"Wrote {out}. Fill it in; then: conewalk tell {file} {out}")
+            say(f"Wrote {out}. Fill it in; then: {_typed('tell', file, out, journal=journal)}")
     if isinstance(asked, Result):
         say(f"There is nothing more to ask. {summary.summarise(asked, job)}")
         raise _exit(asked)
@@ -218,9 +270,15 @@ def ask(
 @app.command()
 def tell(
     file: File,
-    table: Annotated[Path, typer.Argument(help="From ask, filled in.", show_default=False)],
+    table: Annotated[
+        Path,
+        typer.Argument(help="The table from ask, with the results filled in.", show_default=False),
+    ],
     amend: Annotated[
-        bool, typer.Option("--amend", help="Replace results that were told otherwise before.")
+        bool,
+        typer.Option(
+            "--amend", help="Correct earlier results with the rows that now differ from them."
+        ),
     ] = False,
     sheet: Sheet = None,
     as_json: AsJson = False,
@@ -228,7 +286,7 @@ def tell(
     journal: JournalPath = None,
     encoding: Encoding = None,
 ) -> None:
-    """Take the results in a table, with the settings that were really used."""
+    """Store the results from a filled-in table, with the settings that were really used."""
     with plain_errors(file):
         job = _read(file, None, journal)
         result = Lab(job, keep_values, say).tell(table, Reading(encoding, sheet), amend)
@@ -237,11 +295,18 @@ def tell(
 
 @app.command()
 def report(
-    journal: Annotated[Path, typer.Argument(help="The journal of a run.", show_default=False)],
-    html: Annotated[Path | None, typer.Option(help="Instead of beside the journal.")] = None,
-    csv: Annotated[Path | None, typer.Option(help="Instead of beside the journal.")] = None,
+    journal: Annotated[
+        Path,
+        typer.Argument(help="The journal of a run, such as mix.journal.jsonl.", show_default=False),
+    ],
+    html: Annotated[
+        Path | None, typer.Option(help="The page to write. By default it goes beside the journal.")
+    ] = None,
+    csv: Annotated[
+        Path | None, typer.Option(help="The table to write. By default it goes beside the journal.")
+    ] = None,
 ) -> None:
-    """Write a run as one HTML page, and its history as CSV."""
+    """Write a page of charts about a run (HTML), and a table of all its evaluations (CSV)."""
     from conewalk._interface.report.history_table import write_csv
     from conewalk._interface.report.page import write_page  # Jinja2 is slow to import
 
@@ -253,7 +318,7 @@ def report(
             fail("the journal, --html and --csv must be three different files", BAD_INPUT)
         write_page(contents, journal.stem.removesuffix(".journal"), html)
         write_csv(contents.history(), contents.problem, csv)
-    show(f"Wrote {html} and {csv}")
+    show(f"Wrote {html} and {csv}. Open the first in a browser.")
 
 
 def _read(
@@ -266,6 +331,16 @@ def _read(
         journal=journal or job.solver.journal, scheduler=scheduler or job.solver.scheduler
     )
     return dataclasses.replace(job, solver=solver)
+
+
+def _typed(*words: str | Path, journal: Path | None = None) -> str:
+    """A command to copy. Double quotes hold a path together in every shell."""
+    flags = ("--journal", journal) if journal else ()
+    return subprocess.list2cmdline(["conewalk", *words, *flags])
+
+
+def _next(*words: str | Path, journal: Path | None = None) -> str:
+    return f"Next: {_typed(*words, journal=journal)}"
 
 
 def _exit(result: Result) -> typer.Exit:

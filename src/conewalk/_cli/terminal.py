@@ -21,7 +21,7 @@ from conewalk._journal.lines import JournalError
 from conewalk._workers.values import EvaluationError
 
 NO_ANSWER, BAD_INPUT, BAD_JOURNAL = 1, 2, 3
-_CONFLICT = "these constraints conflict, so no point meets them all"
+_CONFLICT = "these constraints conflict, so no point meets them all. Loosen or remove one of them"
 _NO_START = (
     "no start was found, though there may be one. Give the variables a start that meets all "
     "constraints, or relax those that the best attempt missed"

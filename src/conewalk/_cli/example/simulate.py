@@ -1,4 +1,8 @@
-"""A toy concrete model. Replace it with your own program."""
+"""A toy concrete model, which conewalk runs once for each mix. Replace it with your own program.
+
+It reads the variables from the file that its argument names, in the order of [variables] in
+mix.toml. It prints the outputs, and then the price. An exit code other than 0 marks a failure.
+"""
 
 import sys
 from pathlib import Path

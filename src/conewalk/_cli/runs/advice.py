@@ -9,8 +9,8 @@ from conewalk._geometry.sampling import unbounded_variables
 from conewalk._methods import find_method
 
 SUGGESTION = (
-    "The default method improves on the start. For the best answer anywhere within the bounds, "
-    'write method = "global" and your budget, as max_evals, in [solver].'
+    "Tip: the default method searches mainly near the start. To search everywhere within the "
+    'bounds, write method = "global" in [solver], with max_evals as high as you can afford.'
 )
 _MOST_VARIABLES = 20  # in more, no small budget sees enough of the region
 

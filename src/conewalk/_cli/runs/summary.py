@@ -38,6 +38,10 @@ from conewalk._problem.problem import Problem
 from conewalk._status import Status
 
 _MOST_ROWS_TESTED = 500  # each takes a linear programme
+_MOVED = (
+    "The given start breaks a bound, a step or a constraint, so it was moved to the start shown "
+    "above."
+)
 _MOST_CAUSES, _MOST_OPTIONS = 3, 30
 _WIDEST = 100  # characters: a wider table of points is turned, to have a column for each
 
@@ -53,30 +57,33 @@ def describe(job: Job) -> str:
         row.append(_kind_text(problem, index))
         if (choice := problem.choices.get(index)) and choice.labels:
             row[1:4] = "", "", str(choice.shown(start[index]))
+    is_by_hand = isinstance(job.objective, ByHand)
     rows = [
         f"{name}\n      read as {_row_text(problem, k)}" for k, name in enumerate(problem.row_names)
     ]
     parts = [
-        _aim(job),
+        f"{_aim(job)}\nEach evaluation {'is made' if is_by_hand else 'runs'} {job.objective}",
         section("Variables", aligned([["", "min", "max", "start", ""], *variables])),
         *(_choice_text(problem.variable_names[k], each) for k, each in problem.choices.items()),
-        section("Constraints", rows),
-        section("Nonlinear constraints (kept at every evaluation)", _formula_texts(problem)),
+        section("Constraints (met at every evaluation)", rows),
+        section("Nonlinear constraints (met at every evaluation)", _formula_texts(problem)),
         section("Outputs", aligned(_output_rows(job))),
         section(
-            "Limits on outputs (met by the answer)",
+            "Limits on outputs (the answer must meet them, but evaluations on the way need not)",
             [text for each in problem.outputs for text in limit_texts(each)],
         ),
         section("Each evaluation runs in a folder of its own", _workspace_lines(job)),
         _dimension_text(problem, frame.space.dimension),
-        "The given start is infeasible, so it was moved." * is_moved,
+        _MOVED * is_moved,
     ]
     pinned = np.flatnonzero(~region.roomy & (system.lo < system.hi))
     active = set(problem.active(start))
     tight = [problem.row_names[row] for row in pinned if problem.row_names[row] in active]
-    parts.append(section("Always met with equality", tight))
+    parts.append(section("Inequalities that the bounds and constraints force to equality", tight))
     if system.lo.size > _MOST_ROWS_TESTED:
-        parts.append(f"Redundancy is not tested beyond {_MOST_ROWS_TESTED} constraints.")
+        parts.append(
+            f"With over {_MOST_ROWS_TESTED} constraints, redundant ones are not looked for."
+        )
     else:
         names = [problem.row_names[row] for row in redundant_rows(region)]
         parts.append(section("Redundant (the bounds and the other constraints imply them)", names))
@@ -86,7 +93,7 @@ def describe(job: Job) -> str:
 def summarise(result: Result, job: Job) -> str:
     problem, parts = job.problem, [in_file_terms(result.message)]
     if isinstance(result, FrontResult):
-        parts += _front_texts(result, job)
+        parts += _front_texts(result)
     elif not math.isnan(result._value):
         settings = zip(problem.variable_names, problem.shown(result.x), strict=True)
         point = [[name, setting_text(setting)] for name, setting in settings]
@@ -96,17 +103,20 @@ def summarise(result: Result, job: Job) -> str:
             for place, row in enumerate(point):
                 mark = "(not a listed size)" if place in problem.choices else "(off the step)"
                 row.append(mark * (row[0] in off_step))
+        has_bars = bool(np.isfinite(result.get("stderr", ())).any())
         outputs = [[name, values_text(values)] for name, values in result.outputs.items()]
-        title = "Best cost" if problem.loss else "Best value"
+        title = "Best cost (the misfit to the data)" if problem.loss else "Best value"
         if result.status == Status.INFEASIBLE:
-            title = "Nearest to the limits, with the value"
+            title = "Nearest to the limits on outputs, with the value"
         parts += [
             section(
                 f"{title}: {problem.sign * result._value:.10g}{error_text(result.fun_error)}",
-                aligned(point),
+                aligned(point) + ["(each ± is a standard error)"] * has_bars,
             ),
             section("Outputs", aligned(outputs)),
-            section("Active constraints", result.active or ["none"]),
+            section(
+                "Active constraints (those with no slack at this point)", result.active or ["none"]
+            ),
         ]
     if len(result.minima) > 1:
         values = [f"{problem.sign * f:.10g} at {_point_text(x, problem)}" for x, f in result.minima]
@@ -118,11 +128,11 @@ def summarise(result: Result, job: Job) -> str:
         advice *= not isinstance(job.objective, ByHand)
         parts.append(section(f"Failures{advice}", lines))
     parts += _journal_texts(job)
-    parts.append(f"{result.history._tally()}, kept in {job.solver.journal}")
+    parts.append(f"{result.history._tally()}, stored in {job.solver.journal}")
     return "\n\n".join(filter(None, parts))
 
 
-def _front_texts(result: FrontResult, job: Job) -> list[str]:
+def _front_texts(result: FrontResult) -> list[str]:
     (header, rows), count = result.history._some_points(), len(result.x)
     if not rows:
         return []
@@ -131,15 +141,22 @@ def _front_texts(result: FrontResult, job: Job) -> list[str]:
     if max(map(cell_len, lines)) > _WIDEST:
         lines = aligned(list(zip(*table, strict=True)))
     if not count:
-        return [section("The front is empty. Nearest to the limits:", lines)]
+        return [
+            section(
+                "The front is empty, since no evaluation met all the limits. Nearest to the "
+                "limits:",
+                lines,
+            )
+        ]
     title = f"The front has {count} point{'s' * (count > 1)}"
     title += f" ({aims_text(result.history._objectives)})."
     title += "\nThe objectives are estimates of their true values." * bool(result.noise.any())
     if count == 1:
         return [section(f"{title}\nNo other evaluation is better in any objective:", lines)]
+    title += "\nEach is a compromise: from one to another, one objective gains and another loses."
     if count == len(rows):
         return [section(title, lines)]
-    rest = f"All the points are in --json, and drawn by: conewalk report {job.solver.journal}"
+    rest = "For all the points, add --json or use conewalk report."
     return [section(f"{title}\nThese are its ends and a few points between:", lines), rest]
 
 
@@ -204,8 +221,6 @@ def why_it_failed(result: Result) -> str:
 
 
 def _point_text(x: Array, problem: Problem) -> str:
-    if not problem.choices:
-        return np.array2string(x, precision=6)
     settings = zip(problem.variable_names, problem.shown(x), strict=True)
     return ", ".join(f"{name} = {setting_text(setting, 6)}" for name, setting in settings)
 
@@ -234,12 +249,10 @@ def _aim(job: Job) -> str:
     scoring, sense = job.objective.scoring, job.problem.objective["sense"].capitalize()
     if scoring.observed:
         count = sum(np.count_nonzero(~np.isnan(each.values)) for each in scoring.observed.values())
-        return f"Fit {', '.join(scoring.observed)} to {count} measurements\nRun {job.objective}"
+        return f"Fit {', '.join(scoring.observed)} to {count} measurements"
     if scoring.objectives:
-        return f"Find the trade-off: {aims_text(scoring.objectives)}\nRun {job.objective}"
-    if scoring.value:
-        return f"{sense} {scoring.value.text}\nRun {job.objective}"
-    return f"{sense} {job.objective}"
+        return f"Find the trade-off: {aims_text(scoring.objectives)}"
+    return f"{sense} {scoring.value.text if scoring.value else 'the value'}"
 
 
 def _output_rows(job: Job) -> list[list[str]]:
@@ -257,8 +270,8 @@ def _workspace_lines(job: Job) -> list[str]:
     lines += [f"{name} is copied in" for name in workspace.files]
     if workspace.keep == "none":
         return [*lines, "The folder is then removed."]
-    kept = "best and failed" if workspace.keep == "best" else workspace.keep
-    return [*lines, f"Kept in {store_of(job).name}: {kept}."]
+    kept = {"best": "the best and the failed", "failed": "the failed"}.get(workspace.keep, "all")
+    return [*lines, f"The folders of {kept} evaluations are kept in {store_of(job).name}."]
 
 
 def _kind_text(problem: Problem, index: int) -> str:
@@ -292,7 +305,9 @@ def _formula_texts(problem: Problem) -> list[str]:
 def _dimension_text(problem: Problem, dimension: int) -> str:
     curved = np.count_nonzero(problem.kept.limits.is_equality) if problem.kept else 0
     less = f", less up to {curved} for nonlinear equalities" if curved else ""
-    return f"True dimension: {dimension} (of {problem.n} variables){less}"
+    tied = f", less {problem.n - dimension} fixed or tied by equalities" * (dimension < problem.n)
+    count = f"{problem.n} variable{'s' * (problem.n > 1)}"
+    return f"Degrees of freedom: {dimension} ({count}{tied}){less}"
 
 
 def _row_text(problem: Problem, row: int) -> str:

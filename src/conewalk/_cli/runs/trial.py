@@ -78,14 +78,15 @@ def try_start(job: Job, say: Callable[[str], None]) -> Trial:
             ),
         ]
         if done.has_failed:
-            failure = done.cause + f"\nIts files are in {place}" * any(scratch.iterdir())
+            failure = f"{done.cause}\nThe failure is not stored. Mend its cause, and try again."
+            failure += f"\nIts files are in {place}" * any(scratch.iterdir())
         else:
-            label = "Cost" if problem.loss else "Value"
+            label = "Cost (the misfit to the data)" if problem.loss else "Value"
             parts += [
                 f"Objectives: {scores_text(problem, done)}"
                 if problem.objectives
                 else f"{label}: {problem.sign * done.value:.10g}",
-                section("Limits", _limits(job, done)),
+                section("Limits on outputs", _limits(job, done)),
                 _store(journal, stated, done, place_for(scratch, x), say),
             ]
         return Trial("\n\n".join(filter(None, parts)), failure)
@@ -123,13 +124,14 @@ def _store(
             if not is_asked:
                 opened(replace(journal, imports=[("check --try", [done])])).close()
     except (OSError, ValueError) as error:
-        return f"It is not stored: {error}"
-    text = f"It is in {job.solver.journal}, where the run will find it."
+        return f"This evaluation is not stored: {error}"
+    text = f"This evaluation is stored in {job.solver.journal}, where the run will find it."
     there = [e for e in earlier if np.array_equal(e.x, done.x) and not e.has_failed]
     if there and not is_alike(old := journal.revised(there[-1]), done):
         text += (
             f" The start gave other results before, with {scores_text(stated, old)}. "
-            "Both count, as under noise. If you have changed the simulator, run with --fresh."
+            "Both count, as if the simulator were noisy. If you have changed the simulator, run "
+            "with --fresh."
         )
     return text
 
@@ -147,7 +149,9 @@ def _inputs(job: Job, x: Array) -> Iterator[str]:
         lines = [
             f"line {k}: {new.strip()[:_LONGEST_LINE]}" for k, (old, new) in pairs if old != new
         ]
-        yield section(f"Wrote {name}", _some(lines) or ["as its template is"])
+        yield section(
+            f"Wrote {name}", _some(lines) or ["the same as its template: no line has changed"]
+        )
 
 
 def _written(job: Job, place: Path, names: list[str]) -> list[str]:
@@ -170,7 +174,7 @@ def _limits(job: Job, done: Evaluation) -> list[str]:
     rows = []
     for each in filter(lambda each: each.is_limited, job.problem.outputs):
         values = np.asarray(done.outputs[each.key])
-        verdict = "missed, which a start may" if each.is_violated(values) else "met"
+        verdict = "missed (only the answer must meet it)" if each.is_violated(values) else "met"
         rows.append([" and ".join(limit_texts(each)), values_text(values), verdict])
     return aligned(rows)
 
