@@ -142,7 +142,7 @@ def test_the_page_stays_small_with_many_outputs_and_variables():
     run(lambda x: (-x.sum(), {"y": weights @ x}), np.full(12, 0.5), **arguments)
     conewalk("report j.jsonl")
     text = Path("j.html").read_text("utf-8")
-    assert re.findall(r"<h3>(\S+), against", text)[0] == "y[49]" and "without slices: 44" in text
+    assert re.findall(r"<h3>(\S+), against", text)[0] == "y[49]" and "are not drawn: 44" in text
     assert len(text) < 400_000
 
 

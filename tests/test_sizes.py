@@ -97,7 +97,9 @@ def test_too_little_memory_is_refused_with_the_cause_before_any_evaluation():
     assert child.returncode == 0, child.stderr
     copying, preparing = child.stdout.splitlines()
     for line in (copying, preparing):
-        assert line.startswith("True constraints: out of memory for 5,000 rows in 1,000 variables")
+        assert line.startswith(
+            "True constraints: out of memory for 5,000 linear constraints in 1,000"
+        )
         assert "take 40 MB" in line
     assert "needs some 400 MB" in copying
     assert "needs 160 MB more" in preparing

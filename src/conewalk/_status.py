@@ -60,17 +60,20 @@ MESSAGES = {
         "the cause; with a journal, the same run then goes on from before the failures."
     ),
     Status.INFEASIBLE: (
-        "No point was found that meets the limits, so this is the one that misses them least. "
-        "Relax them, or start elsewhere."
+        "No point was found that meets the limits, so this is the one that misses them least."
     ),
 }
-MOVED = "The start broke a bound or a constraint, so it was moved to the nearest allowed point."
+MOVED = (
+    "The start broke a bound or a constraint, or was off a step, so it was moved to the nearest "
+    "allowed point."
+)
 IDLE_AT_EDGE = (
     "The last {} evaluations gained almost nothing, and {} of them failed or missed a limit. So "
     "the answer may lie at the edge of what works, where more evaluations would gain little. If "
     "you have a formula for that edge, give it as a constraint."
 )
-MISSED = "It misses the limit {}."
+MISSED = "The answer misses the limit {}."
+RELAX = "Relax the limits, or start elsewhere."
 NO_ROOM = (
     "Near the answer, some limits leave no room inside them. So it may miss those by a small "
     "tolerance, which constraint_tol sets."
@@ -102,13 +105,17 @@ FRONT_MESSAGES = {
 }
 EMPTY_FRONT = {  # in place of what is said of the one point that misses the limits least
     "so this is the one that misses them least": "so the front is empty",
-    "It misses": "The nearest point misses",
+    "The answer misses": "The nearest point misses",
 }
 GROWTH = (
-    "The front has settled: the last {count} feasible evaluations added {gain:.2%} to its "
-    "hypervolume.",
-    "The front was still growing: the last {count} feasible evaluations added {gain:.1%} to its "
-    "hypervolume.",
+    (
+        "The front has settled: the last {count} feasible evaluations added {gain:.2%} to the "
+        "region that it beats, its hypervolume."
+    ),
+    (
+        "The front was still growing: the last {count} feasible evaluations added {gain:.1%} to "
+        "the region that it beats, its hypervolume."
+    ),
 )
 GO_ON = "Raise max_evals to go on."
 NOISY_FRONT = (

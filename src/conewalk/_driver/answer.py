@@ -37,6 +37,7 @@ from conewalk._status import (
     OTHER_OPTION,
     PASS_OR_FAIL,
     REFUTED,
+    RELAX,
     REPLICATED,
     RULED_OUT,
     SUBSTITUTED,
@@ -77,6 +78,7 @@ def decide(
     if judge and not judge.is_within_limits(best.outputs):
         status = Status.INFEASIBLE if status in OWN_ENDS + _OUT_OF_BUDGET else status
         notes = [_message(status, streak), MISSED.format(judge.worst(best.outputs))]
+        notes += [RELAX] * (status == Status.INFEASIBLE)
         notes += [MESSAGES[cause]] * (cause in _OUT_OF_BUDGET)
         message, told = " ".join(notes), best.told
         return Answer(told.x, best.f, status, message, cause, 0.0, [], effort, told.outputs)

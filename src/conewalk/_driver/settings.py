@@ -54,11 +54,11 @@ class Settings:
         if has_grid and not method.takes_grids:
             raise ValueError(
                 f"method: {self.name} takes no integer or stepped variables and no choices, since "
-                "its paper has none. Use method='auto'."
+                "the published method has none. Use method='auto'."
             )
         most = min(method.max_dimension, method.max_curved if is_curved else math.inf)
         if free > most:
-            curved = " with nonlinear constraints, residuals or a grid" * (
+            curved = " with nonlinear constraints, residuals or stepped variables" * (
                 most < method.max_dimension
             )
             other = "full-low" if free <= method.max_dimension else "dspfd-2"
@@ -67,7 +67,7 @@ class Settings:
                 if method.plans and not is_curved and free <= METHODS["auto"].max_dimension
                 else other
             )
-            remedy = "Fix some of them" if has_grid else f"Use method={other!r}"
+            remedy = "Hold some of them fixed" if has_grid else f"Use method={other!r}"
             raise ValueError(
                 f"method: {self.name} takes up to {most:,} free variables{curved}, and there are "
                 f"{free:,}. {remedy}."
@@ -100,8 +100,9 @@ def read_settings(
     if asynchronous and not found.can_race:
         *others, last = (name for name, each in METHODS.items() if each.can_race)
         raise ValueError(
-            f"asynchronous: the method {method.lower()} waits for each of its batches, as its "
-            f"paper does. Run it in batches, or use the method {', '.join(others)} or {last}."
+            f"asynchronous: the method {method.lower()} waits for each of its batches, as the "
+            f"published method does. Run it in batches, or use the method {', '.join(others)} or "
+            f"{last}."
         )
     return Settings(
         name=method.lower(),

@@ -62,7 +62,7 @@ def out_of_memory(rows: int, n: int, least: int = 0) -> OutOfMemoryError:
         else f"a run needs some {_USUAL_COPIES * copy:,.0f} MB, twice that if they are two-sided"
     )
     return OutOfMemoryError(
-        f"constraints: out of memory for {rows:,} rows in {n:,} variables. As a dense matrix they "
-        f"take {copy:,.0f} MB, and {need}. Allow the process more memory, or leave out rows that "
-        "cannot become active."
+        f"constraints: out of memory for {rows:,} linear constraints in {n:,} variables. As a "
+        f"dense matrix they take {copy:,.0f} MB, and {need}. Allow the process more memory, or "
+        "leave out constraints that the search cannot reach."
     )

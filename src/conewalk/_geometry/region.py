@@ -236,6 +236,7 @@ class Region:
             if self.contains(x):
                 return x + 0.0
         raise ValueError(
-            "constraints: too badly conditioned to be met in floating point. Start from a point "
-            "that meets them, or remove rows that nearly repeat one another."
+            "constraints: too badly conditioned: rounding errors keep every point that was tried "
+            "from meeting them all. Start from a point that meets them, or remove constraints "
+            "that nearly repeat one another."
         )

@@ -198,7 +198,10 @@ class _Residuals:
         values: Array = np.ma.asarray(model, dtype=float).filled(np.nan)
         shape = self.ydata.shape
         if values.shape != shape and 1 not in (values.size, self.ydata.size):
-            raise ValueError(f"f returned the shape {values.shape}, but ydata has {shape}")
+            raise ValueError(
+                f"f returned the shape {values.shape}, but ydata has {shape}. It must give one "
+                "number for each of the data."
+            )
         with np.errstate(all="ignore"):  # what overflows is a failed evaluation
             misfits = np.ravel(values - self.ydata)
             if self.scale.ndim < 2:

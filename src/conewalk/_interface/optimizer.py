@@ -105,7 +105,10 @@ class Optimizer:
         several = constraints.objectives if isinstance(constraints, Problem) else None
         several = several or read_objectives(objectives)
         if several and loss:
-            raise ValueError("objectives and loss do not go together: a fit has one objective")
+            raise ValueError(
+                "objectives and loss do not go together: a fit has one objective. Leave out one "
+                "of them."
+            )
         settings = read_settings(
             method=method,
             options=options,
@@ -140,7 +143,10 @@ class Optimizer:
         use = None if journal is None else JournalUse.of(journal)
         self._driver = build(problem, settings, Past(given))
         if unused := len(self._driver.unusable):
-            warn(f"evaluations: {unused} infeasible points are not used")
+            warn(
+                f"evaluations: {unused} infeasible points are not used, since they break a bound "
+                "or a constraint, are off a step, or lack an output that has a limit"
+            )
         self._display: Progress | None = None
         self._asked: dict[bytes, float] = {}  # when each owed point was first handed out
         self._workers: Callable[[], int] = lambda: 1  # how many there are; only `run` knows
@@ -219,7 +225,10 @@ class Optimizer:
         keys: dict[bytes, int] = {}
         for index, row in enumerate(rows):
             if keys.setdefault(self._owed_key(row, f"points[{index}]"), index) != index:
-                raise ValueError(f"points[{index}] has been told already")
+                raise ValueError(
+                    f"points[{index}] has been told already: it is in this call twice. Give it "
+                    "once."
+                )
         real = rows if used is None else read_used(used, self._driver.problem)
         if len(real) != len(rows):
             raise ValueError(
@@ -347,7 +356,10 @@ class Optimizer:
     def close(self, status: Status = Status.INTERRUPTED) -> None:
         """End the run where it stands, with this status, and release its journal."""
         if status in (*SUCCESSES, Status.RUNNING):
-            raise ValueError(f"status: a run that is closed cannot be {Status(status).name}")
+            raise ValueError(
+                f"status: a run that is closed cannot be {Status(status).name}. Only the search "
+                "decides that, so leave status out."
+            )
         if self._driver.status == Status.RUNNING:
             self._driver.stop(Status(status))
         self._wind_up()
@@ -382,7 +394,7 @@ class Optimizer:
         if key in owed and key not in self._told:
             return key
         if key in self._told or self._driver.knows(key):
-            raise ValueError(f"{name} has been told already")
+            raise ValueError(f"{name} has been told already. Tell each point from ask() once.")
         raise ValueError(
             f"{name} was never asked for. Tell the rows of ask() back unchanged, at full "
             "precision, and any other settings that were really used as `used`."

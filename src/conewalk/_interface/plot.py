@@ -55,7 +55,9 @@ def plot(run: Result | History, path: str | os.PathLike[str] | None = None) -> F
     try:
         from matplotlib import pyplot
     except ImportError:
-        raise ImportError("conewalk.plot needs Matplotlib: install the extra 'plot'") from None
+        raise ImportError(
+            "conewalk.plot needs Matplotlib: install the extra 'plot', or pip install matplotlib"
+        ) from None
     history = run if isinstance(run, History) else getattr(run, "history", None)
     if not isinstance(history, History):
         raise TypeError(f"run must be a Result or a History, not {type(run).__name__}")

@@ -92,7 +92,10 @@ def measure(problem: Problem, x: Array, value: float, given: Any) -> Measured:
     """The outputs that are given, and those of simulated constraints that are not among them."""
     outputs, is_failure = problem.outputs, not math.isfinite(value)
     if given is None and not is_failure and outputs and not outputs[0].function:
-        raise ValueError("outputs are missing: the problem has some, so each value needs them")
+        raise ValueError(
+            "outputs are missing: the problem has some, so each value needs them. Give them along "
+            "with the values."
+        )
     measured = {} if given is None else read_returned(outputs, given)
     if is_failure:
         return measured

@@ -46,7 +46,11 @@ def compare(old: Problem, new: Problem, old_start: Array | None, new_start: Arra
     if old.n != new.n:
         raise Unrelated(f"it has {old.n} variables, not {new.n}")
     if bool(old.loss) != bool(new.loss):
-        raise Unrelated("it is that of a fit" if old.loss else "it has values, and no residuals")
+        raise Unrelated(
+            "it is that of a fit, and this problem is not one"
+            if old.loss
+            else "it has values, and no residuals, which this fit needs"
+        )
     if new.variable_names:
         order = _order_by_name(old, new)
     else:

@@ -32,7 +32,10 @@ class JournalFile:
         try:
             self._file = open(path, "a+b", buffering=0)  # noqa: SIM115
         except OSError as error:
-            raise JournalError(f"cannot open the journal {path}: {error.strerror}") from None
+            raise JournalError(
+                f"cannot open the journal {path}: {error.strerror}. Give a path that you can write "
+                "to, in a folder that exists."
+            ) from None
         _open_files.add(self)
         self._length, self._unwritten = 0, b""
 
@@ -140,7 +143,10 @@ def _lock(descriptor: int, path: Path) -> None:
         raise JournalError(in_use) from None
     except OSError as error:
         if error.errno == errno.EBADF:
-            raise JournalError(f"cannot lock the journal {path}: it is read-only") from None
+            raise JournalError(
+                f"cannot lock the journal {path}: it is read-only. Make it writable, or go on with "
+                "a copy."
+            ) from None
         # Otherwise the file system has no locks at all, as on some clusters.
     if sys.platform == "win32":  # where nobody can rename it while we have it open
         return

@@ -174,7 +174,8 @@ class Journal:
         if edit.is_reordered:
             self.use.warn(
                 f"{self.use.path}: the variables are taken to be the journal's in the order "
-                f"{edit.order.tolist()}, since the bounds, constraints and start have moved so."
+                f"{edit.order.tolist()}, since the bounds, constraints and start have moved so. If "
+                "the function's variables have not moved, give another path."
             )
         elif has_values and edits.is_shuffled(old, problem, old_start, start):
             self.use.warn(

@@ -63,7 +63,9 @@ class Resumption:
                 else "now has a limit"
             )
             state = (
-                f"lack an output that {need}, or are infeasible" if lacks else "are infeasible now"
+                (f"lack an output that {need}, or break a bound or a constraint, or are off a step")
+                if lacks
+                else "are infeasible now: they break a bound or a constraint, or are off a step"
             )
             use = self._journal.use
             (use.warn if lacks and driver.problem.objectives else use.inform)(
@@ -250,7 +252,10 @@ class Resumption:
         sequel = "Every evaluation is kept, and the run goes on from what they show."
         steering = *_PACE, "tol", "target", *["max_evals"] * self._settings.method.plans
         if any(then.get(key) != now.get(key) for key in steering):
-            use.inform(f"With other settings the method takes other steps. {sequel}")
+            use.inform(
+                "The solver's settings have changed, so the search cannot repeat its earlier "
+                f"steps. {sequel}"
+            )
             return
         old = then["versions"] if isinstance(then.get("versions"), dict) else {}
         changed = [name for name, version in now["versions"].items() if old.get(name) != version]

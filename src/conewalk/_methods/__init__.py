@@ -73,5 +73,8 @@ def find_method(name: object, is_trade_off: bool = False) -> Method:
     if not isinstance(name, str) or name.lower() not in METHODS:
         raise ValueError(f"method: there is no method {name!r}. {suggestion(name, METHODS)}")
     if is_trade_off and name.lower() not in ("auto", "global"):
-        raise ValueError(f"method: {name} takes one objective, as its paper does. Use auto.")
+        raise ValueError(
+            f"method: {name} takes one objective, and this problem has several. Use the method "
+            "auto."
+        )
     return _TRADE_OFF if is_trade_off else METHODS[name.lower()]

@@ -183,9 +183,10 @@ class AffineFunction:
 
     def _refusal(self, x: Array, what: str) -> NotAffine:
         return NotAffine(
-            f"{self._name} is not affine: its function {getattr(self._fun, '__name__', '')} "
-            f"{what} at x = {x}. It looked linear at first, so give it as a "
-            "NonlinearConstraint, with keep_feasible=True if it is a cheap formula."
+            f"{self._name} is not affine (linear, plus a constant): its function "
+            f"{getattr(self._fun, '__name__', '')} {what} at x = {x}. It looked linear at first, "
+            "so give it as a NonlinearConstraint, with keep_feasible=True if it is a cheap "
+            "formula."
         )
 
 

@@ -113,7 +113,9 @@ def read_choices(given: Any, n: int) -> dict[int, Choice]:
             or not isinstance(place, numbers.Integral)
             or not -n <= int(place) < n
         ):
-            raise ValueError(f"choices: {place!r} is not a place in x, which are 0 to {n - 1}")
+            raise ValueError(
+                f"choices: {place!r} is not a place in x, whose places are 0 to {n - 1}"
+            )
         if int(place) % n in choices:
             raise ValueError(f"choices: x[{int(place) % n}] is given twice")
         choices[int(place) % n] = read_choice(entries, f"choices[{place}]")

@@ -75,7 +75,11 @@ class Judge:
             if (size := parts[place].size) == length:
                 continue
             if not (each.is_ragged and size):
-                raise ValueError(f"{each.name} gave {size} values, where it gave {length} before")
+                raise ValueError(
+                    f"{each.name} gave {size} values, where it gave {length} before. An output "
+                    "with a limit, or the residuals of a fit, must have the same length at every "
+                    "point."
+                )
             parts[place] = each.regrouped(parts[place], length)
         self._last = measured, np.minimum(np.maximum(np.concatenate(parts), -_LARGEST), _LARGEST)
         return self._last[1]

@@ -105,7 +105,8 @@ class Kept:
         matrix = dense(given)
         if matrix.squeeze().shape != np.empty((size, x.size)).squeeze().shape:
             raise ValueError(
-                f"{formula.name}.jac gave the shape {matrix.shape}, not {size, x.size}"
+                f"{formula.name}.jac gave the shape {matrix.shape}, not {size, x.size}. It needs a "
+                "row for each value of the constraint, and a column for each variable."
             )
         return matrix.reshape(size, x.size) if np.isfinite(matrix).all() else None
 
@@ -118,7 +119,10 @@ class Kept:
             name = self.formulas[place].name
             if values.size == 1 and np.isnan(values[0]):
                 return np.nan
-            raise ValueError(f"{name} gave {values.size} values, where it gave {size} before")
+            raise ValueError(
+                f"{name} gave {values.size} values, where it gave {size} before. It must give the "
+                "same number at every point."
+            )
         return values
 
     def _call(self, place: int, x: Array) -> Array:
@@ -130,9 +134,10 @@ class Kept:
             self._slow_calls[place] = self._slow_calls[place] + 1 if seconds > _SLOW else 0
             if self._slow_calls[place] == _SLOW_CALLS:
                 warn(
-                    f"{formula.name} takes {seconds:.2g} s a call, and a kept constraint is called "
-                    "many times for each evaluation. If it runs a simulation, make it a simulated "
-                    "constraint (in Python, keep_feasible=False): it is then called once for each."
+                    f"{formula.name} takes {seconds:.2g} s a call, and it is called many times for "
+                    "each evaluation, to keep every point within it. If it runs a simulation, "
+                    "make it a simulated constraint (in Python, keep_feasible=False): it is then "
+                    "called once for each evaluation."
                 )
         if values.dtype != float:
             if values.dtype.kind == "c":  # as Python's power of a negative number is

@@ -67,7 +67,9 @@ def with_distinct_keys(outputs: Sequence[Output]) -> tuple[Output, ...]:
     """Functions that look alike are told apart by their order, while their number is the same."""
     for name, count in Counter(each.name for each in outputs).items():
         if count > 1:
-            raise ValueError(f"outputs: the name {name!r} is also that of a constraint")
+            raise ValueError(
+                f"outputs: the name {name!r} is also that of a constraint. Rename the output."
+            )
     counts, seen, distinct = Counter(each.key for each in outputs), Counter[str](), []
     for each in outputs:
         seen[each.key] += 1

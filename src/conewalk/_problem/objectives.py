@@ -58,7 +58,7 @@ class Objectives:
 def read_objectives(count: Any) -> Objectives | None:
     """From the argument `objectives`."""
     if isinstance(count, bool) or not isinstance(count, numbers.Integral):
-        raise TypeError(f"objectives must be their number, not {count!r}")
+        raise TypeError(f"objectives must be their number, such as 2, not {count!r}")
     if not 1 <= int(count) <= MOST:
         raise ValueError(f"objectives must be from 1 to {MOST}, not {count}")
     return Objectives.counted(int(count)) if int(count) > 1 else None

@@ -113,7 +113,7 @@ class Observed:
             return curve[rows]
         if own.values.size != curve.size:
             sizes = f"{curve.size} numbers, but {self.against} has {own.values.size}"
-            raise Unpaired(f"{self.name} has {sizes}")
+            raise Unpaired(f"{self.name} has {sizes}. The simulator must give as many of each")
         wanted = data.values[rows]
         if rows[-1] < curve.size and are_same(wanted, own.values[rows]):
             return curve[rows]

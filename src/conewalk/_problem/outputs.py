@@ -90,7 +90,10 @@ def read_numbers(returned: Any, name: str) -> Array:
 
 
 def _misfit(each: _Limited, size: int) -> ValueError:
-    return ValueError(f"{each.name} gave {size} values, but has limits for {each.lower.size}")
+    return ValueError(
+        f"{each.name} gave {size} values, but has limits for {each.lower.size}. Give one limit for "
+        "all, or one for each value."
+    )
 
 
 def spread_limits(each: _Limited, size: int) -> tuple[Array, Array]:
@@ -108,14 +111,20 @@ def read_returned(outputs: Sequence[Output], returned: Any) -> dict[str, Array]:
     own = [each for each in outputs if each.function is None]
     if not isinstance(returned, Mapping) and not hasattr(returned, "keys"):
         if not own:
-            raise ValueError("outputs were given, but the problem has none. Declare them first")
+            raise ValueError(
+                "outputs were given, but the problem has none. Declare them with the argument "
+                "`outputs`, or leave them out."
+            )
         if not own[0].is_unnamed:
             names = ", ".join(each.name for each in own[:10])
             raise ValueError(f"the outputs must be a dict with {names}, not {returned!r:.80}")
         return {own[0].key: own[0].read(returned)}
     if own and own[0].is_unnamed and SEQUENCE not in returned:
         if isinstance(returned, Mapping):
-            raise ValueError("the outputs come as a dict, so declare them as one, by name")
+            raise ValueError(
+                "the outputs come as a dict, so declare them as one, by name, as in "
+                "outputs={'stress': (None, 200)}"
+            )
         return {own[0].key: own[0].read(returned)}
     for each in own:
         if each.name not in returned:

@@ -37,7 +37,10 @@ class Polyhedron:
         problem = read_problem(bounds, constraints, None if n is None else np.zeros(n))
         curved = [each.name for each in problem.outputs]
         for name in curved + (problem.kept.names if problem.kept else []):
-            raise ValueError(f"{name} is not affine, and a Polyhedron has only flat faces")
+            raise ValueError(
+                f"{name} is not affine, and a Polyhedron has only flat faces. Give it only bounds "
+                "and linear constraints."
+            )
         self._frame = Frame(problem.presolve(None))
 
     @property

@@ -48,7 +48,10 @@ class _Block:
 def read_point(x: Any, name: str) -> Array:
     point = np.atleast_1d(as_finite(x, name))
     if point.ndim != 1 or not point.size:
-        raise ValueError(f"{name} must be a vector with at least one entry, not {point.shape}")
+        raise ValueError(
+            f"{name} must be a vector with at least one entry, not an array of the shape "
+            f"{point.shape}"
+        )
     return point
 
 
@@ -136,9 +139,9 @@ def with_kinds(problem: Problem, integrality: Any, granularity: Any, log_scale: 
 def check_size(rows: int, n: int) -> None:
     if rows and (n > MAX_VARIABLES_WITH_ROWS or rows * n > MAX_MATRIX_ENTRIES):
         raise ValueError(
-            f"constraints: {rows:,} rows in {n:,} variables are too many. With linear rows the "
-            f"limits are {MAX_VARIABLES_WITH_ROWS:,} variables and {MAX_MATRIX_ENTRIES:,} for "
-            "rows times variables. Bounds alone have no limit."
+            f"constraints: {rows:,} rows in {n:,} variables are too many. With linear constraints, "
+            f"each a row of A, the limits are {MAX_VARIABLES_WITH_ROWS:,} variables and "
+            f"{MAX_MATRIX_ENTRIES:,} for rows times variables. Bounds alone have no limit."
         )
 
 
@@ -168,7 +171,10 @@ def _dimension(bounds: Any, constraints: list[Any], choices: Any) -> int:
         return len(bounds)
     if isinstance(choices, Mapping) and choices and set(choices) == set(range(len(choices))):
         return len(choices)
-    raise ValueError("x0 is None, and no bounds or LinearConstraint give the number of variables")
+    raise ValueError(
+        "x0 is None, and no bounds or LinearConstraint give the number of variables. Give x0, or "
+        "a (min, max) pair for each variable as bounds."
+    )
 
 
 def _read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:

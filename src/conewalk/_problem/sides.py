@@ -18,7 +18,8 @@ def read_limits(lower: Any, upper: Any, size: int, name: str) -> tuple[Array, Ar
     hi = _read_side(upper, np.inf, size, f"{name}.ub")
     for index in np.flatnonzero(lo > hi)[:1]:
         raise ValueError(
-            f"{name}.lb[{index}] = {lo[index]:g} is above {name}.ub[{index}] = {hi[index]:g}"
+            f"{name}.lb[{index}] = {lo[index]:g} is above {name}.ub[{index}] = {hi[index]:g}. A "
+            "lower limit must not exceed its upper limit."
         )
     return lo, hi
 

@@ -38,11 +38,17 @@ def connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise ValueError("a scheduler needs Dask: install conewalk with the extra 'dask'") from None
+        raise ValueError(
+            "a scheduler needs Dask: install conewalk with the extra 'dask', or pip install "
+            "distributed"
+        ) from None
     try:
         return Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise ValueError(f"cannot reach the Dask scheduler at {address}: {error}") from None
+        raise ValueError(
+            f"cannot reach the Dask scheduler at {address}: {error}. Check the address, and that "
+            "the scheduler is running."
+        ) from None
 
 
 class Order(NamedTuple):

@@ -103,7 +103,10 @@ class _Run:
             self._has_same_sources = True
         call = attempt(pickle.loads, order.call)
         if isinstance(call, Raised):
-            raise _Unfit(f"cannot unpickle fun and args ({call.error!r})")
+            raise _Unfit(
+                f"cannot unpickle fun and args ({call.error!r}). Install there every module that "
+                "they need"
+            )
         return call
 
     def _child(self, order: Order) -> Child:

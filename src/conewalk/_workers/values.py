@@ -222,7 +222,8 @@ def keep_advice(outputs: Sequence[Output], measured: Measured) -> str:
         if each.function and each.key in measured and each.is_violated(measured[each.key]):
             return (
                 f"fun failed at a point that violates {each.name}. If that is a cheap formula, "
-                "give it as a NonlinearConstraint with keep_feasible=True: fun then sees none."
+                "give it as a NonlinearConstraint with keep_feasible=True: fun is then never "
+                "called at such a point."
             )
     return ""
 

@@ -146,7 +146,10 @@ def _pairs(given: Any) -> list[tuple[Any, Any]]:
         given = given.to_dict("records")
     elif isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], list):
         if len(given[0]) != len(given[1]):  # the points and their results, as `minimize` takes them
-            raise ValueError("evaluations must have as many results as points")
+            raise ValueError(
+                f"evaluations must have as many results as points, but has {len(given[1])} and "
+                f"{len(given[0])}"
+            )
         given = list(zip(*given, strict=True))
     if isinstance(given, Mapping) or not isinstance(given, Iterable):
         raise TypeError(forms)

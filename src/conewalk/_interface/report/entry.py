@@ -57,7 +57,7 @@ def read_run(journal: Path) -> Contents:
     if journal.suffix == ".toml":
         raise JournalError(f"give the run's journal, such as {journal.stem}.journal.jsonl")
     if (contents := peek(journal)).problem is None:
-        raise JournalError(f"{journal} is empty")
+        raise JournalError(f"{journal} is empty, so there is nothing to report yet")
     return contents
 
 

@@ -46,7 +46,7 @@ def causes(run: Subject) -> list[Cause]:
             Cause(len(places), numbers, origin + headline, details, _place(run, is_member))
         )
     if rest := sum(len(places) for _, places in ranked[MOST_CAUSES:]):
-        found.append(Cause(rest, "", "other causes, which the history has", "", ""))
+        found.append(Cause(rest, "", "other causes, which the table of evaluations has", "", ""))
     return found
 
 

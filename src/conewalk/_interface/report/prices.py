@@ -170,7 +170,10 @@ def _least(N: Array, gains: Array, is_equality: list[bool]) -> Array:
 def _text(run: Subject, active: _Active, gain: float, error: float) -> str:
     if math.isnan(gain + error):
         if active.is_equality and active.normal is not None:
-            return "Unknown: no evaluation lies off an equality."
+            return (
+                "Unknown: every evaluation meets this equality, so none shows what changing it "
+                "would gain."
+            )
         seen = _seen(run, active.side) or _one_step_in(run, active.variable)
         return seen or "Unknown: the evaluations near the answer do not show it."
     size = abs(gain) if active.is_equality else gain

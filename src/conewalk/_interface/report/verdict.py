@@ -21,7 +21,7 @@ from conewalk._status import MOVED, SUCCESSES, Status
 
 MOST_ROWS = 2000
 _MOST_MINIMA = 10
-_UNFINISHED = "The run has not ended. If its values are noisy, this one may be mere luck."
+_UNFINISHED = "The run has not ended. If its values are noisy, the best so far may be mere luck."
 
 
 class Verdict(NamedTuple):
@@ -75,6 +75,8 @@ def counts_text(run: Subject) -> str:
     if others:
         text += f" The run also has {' and '.join(others)}, which the budget does not count."
         text += f" This page shows and numbers all {len(history)}." * (not run.lost)
+    if withdrawn:
+        text += " A failure is withdrawn if it says nothing of its point, as in an outage."
     if run.lost:
         text += f" The result has kept the points of the last {len(history)}. This page shows"
         text += " those, and numbers them from 1. A journal keeps them all."

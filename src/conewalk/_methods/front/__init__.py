@@ -62,7 +62,10 @@ class FrontOptions:
         """That stated, for so many objectives."""
         if self.noise is not None and np.size(self.noise) not in (1, count):
             entries = f"{np.size(self.noise)} entries"
-            raise ValueError(f"options: noise has {entries}, but there are {count} objectives")
+            raise ValueError(
+                f"options: noise has {entries}, but there are {count} objectives. Give one number, "
+                "or one for each."
+            )
         return None if self.noise is None else np.array(self.noise, dtype=float) * np.ones(count)
 
 

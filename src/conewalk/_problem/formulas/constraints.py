@@ -63,7 +63,9 @@ def parse_quantity(
 ) -> Quantity:
     (node,), _ = parse_expressions(text, variables, (), outputs, choices)
     if node.is_constant:
-        raise ExpressionError("this names no output and no variable", 0, len(text))
+        raise ExpressionError(
+            "this names no output and no variable, so it would never change", 0, len(text)
+        )
     return _quantity(node, outputs)
 
 
@@ -107,7 +109,11 @@ def _relation(
 ) -> Row | WrittenFormula | Limit:
     gap = Chain(left.start, right.end, ("-",), (left, right))
     if gap.is_constant:
-        raise ExpressionError("this compares numbers, not variables", gap.start, gap.end)
+        raise ExpressionError(
+            "this compares numbers, not variables. Put a variable or an output in it",
+            gap.start,
+            gap.end,
+        )
     is_simulated = bool(outputs and _named(gap, outputs))
     if (terms := linear_terms(gap)) is not None and not is_simulated:
         limits = _limits(relation, float(-terms.pop(CONSTANT, 0)))
@@ -119,7 +125,9 @@ def _relation(
     # A constant side is the limit, whose size sets how closely an equality holds.
     side, limit = (left, Tape(right)(np.zeros(0))) if right.is_constant else (gap, 0.0)
     if math.isnan(limit):
-        raise ExpressionError("this is not a usable number", right.start, right.end)
+        raise ExpressionError(
+            "this is not a usable number: it is undefined, or too large", right.start, right.end
+        )
     if is_simulated:
         return _limit(side, relation, limit, outputs)
     tape = Tape(side)

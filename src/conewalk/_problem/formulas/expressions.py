@@ -124,9 +124,13 @@ class _Parser:
             if is_written := token.kind in ("*", "/"):
                 self._tokens.pop()
             elif token.kind == NUMBER:
-                raise _error("a sign is missing before this number", token)
+                raise _error("a sign is missing before this number, such as + or *", token)
             elif signs[-1:] == ["/"]:
-                raise _error("it is unclear whether this is divided by too. Add a *", token)
+                raise _error(
+                    "it is unclear whether this is divided by too. Add a * to multiply by it, or "
+                    "put brackets round the whole divisor",
+                    token,
+                )
             varies = not is_written and (varies or not factors[-1].is_constant)
             factor = self._signed()
             if varies and not factor.is_constant:  # as likely a lost + as a product

@@ -63,7 +63,7 @@ def _of_call(node: Call) -> Terms | None:
         return operands[0] if node.name == "^" and constants[1] == 1 else None
     value = apply(node.name, *(float(each) for each in constants if each is not None))
     if not math.isfinite(value):
-        raise ExpressionError("this is not a usable number", *place)
+        raise ExpressionError("this is not a usable number: it is undefined, or too large", *place)
     return {CONSTANT: Fraction(repr(value))}
 
 
@@ -77,5 +77,5 @@ def _scaled(terms: Terms | None, factor: Fraction, place: _Place) -> Terms | Non
 
 def _checked(value: Fraction, place: _Place) -> Fraction:
     if value and not 1e-100 < abs(value) < 1e100:
-        raise ExpressionError("this is beyond the range 1e-100 to 1e100", *place)
+        raise ExpressionError("this is beyond the range 1e-100 to 1e100. Use other units", *place)
     return value if value.denominator < 10**200 else Fraction(float(value))

@@ -89,7 +89,10 @@ def _applied(node: Node, name: str, *operands: Array) -> Array:
         spread = np.broadcast_arrays(*operands)
     except ValueError:
         sizes = " and ".join(str(each.size) for each in operands)
-        raise Mismatch(f"the parts of {written(node)} have {sizes} numbers") from None
+        raise Mismatch(
+            f"the parts of {written(node)} have {sizes} numbers, so they cannot be combined one by "
+            "one"
+        ) from None
     values = map(partial(apply, name), *(each.ravel().tolist() for each in spread))
     has_value = np.isfinite(spread).all(axis=0)  # min, max and powers would hide a NaN
     return _finite(np.where(has_value, np.reshape(list(values), has_value.shape), np.nan))
