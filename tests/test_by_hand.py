@@ -71,7 +71,7 @@ def test_a_lab_finds_the_optimum_whatever_it_rounds_to(counts, digits):
 def test_asking_again_repeats_what_is_owed():
     first, second, third = asked = ask()
     assert ask() == ask("") == ask("--count 5") == asked
-    assert "Took 1 new result. Still owed: 2" in tell([first, bake(second), third])
+    assert "Took 1 new result. Points awaiting a result: 2" in tell([first, bake(second), third])
     assert ask() == [first, third]
     assert "Took 2 new" in tell(map(bake, reversed(asked)))
     assert ask()[0]["id"] == "4" and len(history()) == 3

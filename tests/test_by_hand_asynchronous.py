@@ -66,17 +66,17 @@ def test_the_commands_take_the_steps_of_one_unbroken_optimizer():
 def test_without_a_count_the_batch_is_filled_up_with_at_least_one_point():
     assert not ask("--pending") and not JOURNAL.exists()
     assert [len(ask()), len(ask())] == [2, 1]
-    assert "Still owed from before: 3. `ask --pending`" in conewalk("ask p.toml").stderr
+    assert "Earlier points awaiting a result: 3. `ask --pending`" in conewalk("ask p.toml").stderr
     conewalk("ask p.toml --pending --fresh", 2)
 
 
 def test_the_budget_counts_what_is_out():
     edit("p.toml", "= 30", "= 3")
     first, done = ask(), conewalk("ask p.toml --count 2")
-    assert "Only 1: max_evals leaves no more" in done.stderr
+    assert "Only 1 of 2 points can be given: max_evals leaves no more" in done.stderr
     assert tell(*rows(done.stdout), first[1])["status"] == "RUNNING"
     done = conewalk("ask p.toml")
-    assert not rows(done.stdout) and "never come as failed" in done.stderr
+    assert not rows(done.stdout) and "never come, write failed" in done.stderr
     assert tell(first[0] | {"value": "failed"})["status"] == "MAX_EVALS"
 
 

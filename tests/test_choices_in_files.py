@@ -163,6 +163,38 @@ def test_a_shell_takes_a_label_for_one_piece_of_text(here):
     assert not Path("z").exists()
 
 
+@pytest.mark.parametrize(
+    ("text", "label", "sign"),
+    [
+        ('{"m": "{m}"}', 'a", "b": "c', '"'),
+        ('{"a": "\\"", "m": "in {m}"}', "C:\\new", "\\"),
+        ("m: 'it''s {m}'", "O'Neil", "'"),
+        ('m = """\n{m}"""', "a\\tb", "\\"),
+    ],
+)
+def test_a_label_that_would_alter_the_quoted_text_around_it_is_refused(here, text, label, sign):
+    write(t_tpl=text)
+    for objective in (
+        'command = "a"\ntemplates.t = "t.tpl"',
+        f"command = ['a', {json.dumps(text)}]",
+    ):
+        with pytest.raises(ProblemFileError) as caught:
+            labelled(["plain", label], objective)
+        assert f"may be {label!r}" in str(caught.value)
+        assert f"would misread its {sign!r}" in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "label"),
+    [('a = "{m}"', "O'Neil"), ("a = '{m}'", 'C:\\2"'), ('"a" {m} "b"', '2"'), ('1" {m} 3"', '2"')],
+)
+def test_a_label_that_needs_no_escape_where_it_stands_is_written(here, text, label):
+    write(t_tpl=text)
+    command = labelled([label], 'command = "a"\ntemplates.t = "t.tpl"').objective
+    filled = command.workspace.templates["t"].filled({"m": label})
+    assert filled.decode() == text.replace("{m}", label)
+
+
 def test_an_argument_and_the_file_of_values_keep_a_label_whole(here):
     named, unnamed = (labelled(AWKWARD, f'command = "a {m}"').objective for m in ("--m={m}", ""))
     for index, label in enumerate(AWKWARD):

@@ -114,7 +114,7 @@ def test_each_run_has_its_present_modules_and_its_own_folder(client, tmp_path):
     compileall.compile_dir(b, quiet=1)
     with evaluator(client, problem(b, 3, timeout=0.5)) as edited:
         assert evaluate(edited).value == 333
-        assert evaluate(edited, 60).note == "it timed out after 0.5 s"
+        assert evaluate(edited, 60).note == "it timed out after 0.5 s (timeout in [objective])"
 
 
 def test_an_evaluation_ends_when_its_client_vanishes(client, tmp_path):

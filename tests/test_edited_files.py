@@ -173,7 +173,10 @@ def test_a_file_is_watched_through_a_link_and_while_it_is_away(folder):
 
 def test_a_file_that_is_taken_for_an_output_is_named(folder):
     run(folder, said := [])
-    assert said == ["run.log changed during an evaluation, so it is taken for an output."]
+    assert said == [
+        "run.log changed during an evaluation, so it is taken for an output, and edits to it will "
+        "not be noticed."
+    ]
 
 
 @pytest.mark.parametrize("budget", ["3", "14"])

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from scipy.optimize import Bounds, LinearConstraint
 from support import Fenced, Watched, mostly, quality, random_polyhedron, rosenbrock, squares
 
 from conewalk import Optimizer, Status, least_squares, minimize, read_journal
+from conewalk._cli.problem_file.job import read_job
+from conewalk._cli.runs.summary import summarise
 
 CUBE = {"method": "global", "bounds": Bounds(0, 1)}
 
@@ -175,6 +178,15 @@ method = "global"
 max_evals = 30
 progress = false
 """
+
+
+@pytest.mark.usefixtures("here")
+def test_the_summary_names_the_variables_of_each_distinct_optimum():
+    write(p_toml=FILE, model_py="")
+    result = minimize(np.sum, [0.5, 0.5], bounds=[(0, 1)] * 2, max_evals=1)
+    result["minima"] = [(np.array([0.25, 1.0]), 2.0), (np.array([0.75, 0.0]), 3.0)]
+    text = summarise(result, read_job(Path("p.toml")))
+    assert "\n  2 at a = 0.25, b = 1\n  3 at a = 0.75, b = 0\n" in text
 
 
 @pytest.mark.usefixtures("here")

@@ -148,7 +148,7 @@ def test_a_small_grid_is_given_whole_and_then_said_to_be_spent():
     run(first := ask(8))
     done = conewalk("ask p.toml --count 8")
     assert len({(row["T"], row["acid"]) for row in first + rows(done.stdout)}) == 3 * 3
-    assert "Only 1: the constraints and steps leave no more" in done.stderr
+    assert "Only 1 of 8 points can be given: the constraints and steps leave no more" in done.stderr
 
 
 def test_no_in_a_column_of_failures_keeps_the_value():

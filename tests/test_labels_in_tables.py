@@ -121,7 +121,7 @@ def test_a_removed_option_keeps_its_own_price_and_its_rows():
     tell(table := "id,metal,bore,mass\n,oak,28,1\n,steel,28,1\n")
     edit("p.toml", f'start = "oak", choices = {{ {OAK}', "choices = { ")
     assert "oak" not in conewalk("ask p.toml").stdout
-    assert "rules out id 1." in conewalk("ask p.toml --pending").output
+    assert "rules out id 1, so do not run that." in conewalk("ask p.toml --pending").output
     said = tell(table + "1,oak,15,2\n")
     assert "Took 1 new result" in said and "no longer listed" in said and "Best value: 5" in said
     assert stored() == [("oak", 28, 2), ("steel", 28, 5), ("oak", 15, 4)]

@@ -227,7 +227,7 @@ class TestByHand:
         done = conewalk("ask p.toml --count 2")
         again = [row | {"id": str(int(row["id"]) + 2)} for row in self.first]
         assert rows(done.stdout) == again and "run anew: id 3, 4" in done.stderr
-        assert "Took 0 new results. Still owed: 2" in tell("1,,,10", "2,,,20")
+        assert "Took 0 new results. Points awaiting a result: 2" in tell("1,,,10", "2,,,20")
         assert "Took 2 new results" in tell("1,,,10", "4,,,20", "3,,,30")
         tell("1,,,11", flags="--amend")
         assert stored() == [11, 20, 20, 30]

@@ -120,7 +120,7 @@ def test_what_is_recorded_is_what_a_short_field_wrote_and_is_feasible(spec, cons
         ("{a:8}", {}, "more than its 8 columns"),
         ("{a:d}", {}, "integer = true"),
         ("{a:.3g}", {"a": "min = 0", "constraints": '"a <= b"'}, "could break a constraint"),
-        ("{a:.2f}", {"solver": 'method = "gss"'}, "gss takes none"),
+        ("{a:.2f}", {"solver": 'method = "gss"'}, "to steps, which the method gss cannot handle"),
     ],
 )
 def test_a_field_that_is_too_short_is_refused(field, parts, message):

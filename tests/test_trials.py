@@ -29,6 +29,14 @@ def calls():
     return np.loadtxt("calls", ndmin=1).tolist()
 
 
+def test_a_check_says_what_to_type_next():
+    assert conewalk("check p.toml").stdout.endswith("Next: conewalk check --try p.toml\n")
+    tried = conewalk("check --try p.toml --journal j.jsonl").stdout
+    assert tried.endswith("Next: conewalk run p.toml --journal j.jsonl\n")
+    edit("p.toml", "command =", "# command =")
+    assert conewalk("check p.toml").stdout.endswith("Next: conewalk ask p.toml --out next.csv\n")
+
+
 @pytest.mark.parametrize("method", ["auto", "gss"])
 def test_the_run_goes_on_from_the_trial_as_if_it_had_made_it(method):
     write(p_toml=f'{PROBLEM}method = "{method}"\n')

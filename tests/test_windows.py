@@ -155,7 +155,8 @@ class TestProcesses:
         assert set(popen.waits) == {0.01}
 
     @pytest.mark.parametrize(
-        ("rest", "timeout", "note"), [("wait", 0.2, "it timed out after 0.2 s"), ("", None, "")]
+        ("rest", "timeout", "note"),
+        [("wait", 0.2, "it timed out after 0.2 s (timeout in [objective])"), ("", None, "")],
     )
     def test_what_holds_the_output_open_is_ended(self, popen, here, rest, timeout, note):
         words = ["sh", "-c", SLEEPER + rest]

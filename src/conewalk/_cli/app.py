@@ -157,8 +157,10 @@ def check(
             if not try_it:
                 rehearse(job, say)
                 is_by_hand = isinstance(job.objective, ByHand)
-                words = ("ask", "--out", "next.csv") if is_by_hand else ("check", "--try")
-                return show(f"\nNo error was found. {_next(*words, file, journal=journal)}")
+                words = (
+                    ("ask", file, "--out", "next.csv") if is_by_hand else ("check", "--try", file)
+                )
+                return show(f"\nNo error was found. {_next(*words, journal=journal)}")
             trial = try_start(job, say)
         except KeyboardInterrupt:
             fail("the check was interrupted", 128 + received[0])

@@ -60,7 +60,11 @@ def plain_errors(file: Path | None = None) -> Iterator[None]:
     except EvaluationError as error:
         fail(f"an evaluation failed: {error}", NO_ANSWER)
     except (BrokenExecutor, CancelledError) as error:
-        fail(f"the workers were lost ({error!r}). Run the same command to go on.", NO_ANSWER)
+        fail(
+            f"the workers stopped or could not be reached ({error!r}). Run the same command to go "
+            "on.",
+            NO_ANSWER,
+        )
     except ValueError as error:
         fail(f"{file}: {error}" if file else str(error), BAD_INPUT)
     except OSError as error:

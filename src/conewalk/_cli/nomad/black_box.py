@@ -69,7 +69,7 @@ def _words(parameters: Parameters, line: Line, outputs: int) -> list[str]:
         raise parameters.error(line, f"{reason}; or write one that prints all the outputs")
     words = [word for word in " ".join(given).split() if word != "$"]
     if not words:
-        raise parameters.error(line, "this is empty")
+        raise parameters.error(line, "this is empty. Name the program to run")
     return [word if word.startswith("$") else word.replace("\\", "/") for word in words]
 
 

@@ -30,7 +30,11 @@ _REFUSED = {
     "BB_INPUT_INCLUDE_SEED": (False, _OTHER_FILES),
     "BB_INPUT_INCLUDE_TAG": (False, _OTHER_FILES),
     "SCALING": (None, "the black box would get the variables unscaled. Scale them in it"),
-    "CAT_GROUP": (None, "conewalk has no categorical variables"),
+    "CAT_GROUP": (
+        None,
+        "categorical variables are not converted. Take this line out, and give them choices = "
+        "[...] in the problem file",
+    ),
     "USE_IBEX": (False, "take this line out, and write IBEX's constraints into the problem file"),
     "OPT_ONLY_SGTE": (False, "take this line out, and give the surrogate as BB_EXE"),
     "PROBLEM_DIR": (None, "take this line out, and move the file to that folder"),
@@ -66,7 +70,7 @@ def convert(path: Path, folder: Path, encoding: str | None, say: Callable[[str],
     ]
     if unused := parameters.unused:
         _refuse_misspellings(parameters)
-        notes.append(f"Left out: {', '.join(unused)}.")
+        notes.append(f"Left out: {', '.join(unused)}. conewalk does not use these keywords.")
     for note in notes:
         say(note)
     heading = [
@@ -89,7 +93,9 @@ def _solver(
     def limit(name: str) -> int | None:
         """NOMAD 3 takes a negative number for none."""
         if (value := parameters.whole(name)) == 0 and name == "MAX_BB_EVAL":
-            raise parameters.fault(name, "this allows no evaluation")
+            raise parameters.fault(
+                name, "this allows no evaluation. Raise it, or take this line out"
+            )
         return value if value and value > 0 else None
 
     own = "MAX_SURROGATE_EVAL_OPTIMIZATION" if is_surrogate else "MAX_BB_EVAL"
@@ -133,7 +139,11 @@ def _outputs(parameters: Parameters, note: Callable[[str], None]) -> tuple[list[
         if kind in (*_CONSTRAINTS, "EQPB"):
             constraints.append(f"{name} {'=' if kind == 'EQPB' else '<='} 0")
         elif line and kind not in ("OBJ", *_EXTRAS):
-            raise parameters.error(line, f"there is no output type {kind[:40]!r}")
+            raise parameters.error(
+                line,
+                f"there is no output type {kind[:40]!r}. Write OBJ, PB or EB, or NOTHING for an "
+                "output to ignore",
+            )
         counted = f", count = {len(kinds)}" * (kind == "OBJ")
         outputs.append(f"{name} = {{ word = {position}{counted} }}")
     if "CNT_EVAL" in kinds:

@@ -63,7 +63,7 @@ class Parameters:
         lines = self.lines(name)
         for line in lines:
             if not line.words:
-                raise self.error(line, "this has no value")
+                raise self.error(line, "this has no value. Give one, or take this line out")
             if line.words != lines[0].words:
                 raise self.error(line, f"this is given on line {lines[0].number} too. Keep one")
         return lines[0] if lines else None

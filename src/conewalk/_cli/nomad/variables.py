@@ -30,13 +30,24 @@ def variables(parameters: Parameters, note: Callable[[str], None]) -> Iterator[s
             raise parameters.fault("X0", f"variable {k} has no start. Write all, as in X0 ( 1 2 )")
         if low > high:
             name = "LOWER_BOUND" if low == lb[k] else "UPPER_BOUND"
-            raise parameters.fault(name, f"variable {k} would be from {low:g} to {high:g}")
+            raise parameters.fault(
+                name,
+                f"variable {k} would be from {low:g} to {high:g}, so its lower bound is above its "
+                "upper one",
+            )
         if step and (not 0 < step < math.inf or (kind != "R" and step % 1)):
-            raise parameters.fault("GRANULARITY", f"variable {k} cannot have steps of {step:g}")
+            raise parameters.fault(
+                "GRANULARITY",
+                f"variable {k} cannot have steps of {step:g}. A step must be positive, and whole "
+                "for an integer",
+            )
         entries = {"min": low, "max": high, "start": start, "step": step or None}
         if (value := fixed.get(k)) is not None:
             if not low <= value <= high or math.isinf(value) or (kind != "R" and value % 1):
-                reason = f"{value:g} is not among the values of variable {k}"
+                reason = (
+                    f"{value:g} is not among the values of variable {k} that its bounds and type "
+                    "allow"
+                )
                 raise parameters.fault("FIXED_VARIABLE", reason)
             entries = {"min": value, "max": value}
         parts = [
@@ -71,11 +82,12 @@ def _kinds(parameters: Parameters) -> list[str]:
         for index, word in parameters.assigned(line._replace(words=words)).items():
             if word.upper() not in _KIND_OF:
                 reason = (
-                    "conewalk has no categorical variables"
+                    "categorical variables are not converted: write R, and give them choices = "
+                    "[...] in the problem file"
                     if word.upper() in ("C", "CAT")
                     else f"there is no type {word[:40]!r}"
                 )
-                raise parameters.error(line, f"{reason}. It takes R, I and B")
+                raise parameters.error(line, f"{reason}. The conversion takes R, I and B")
             kinds[index] = _KIND_OF[word.upper()]
     return kinds
 

@@ -10,7 +10,13 @@ from pathlib import PurePath
 
 from conewalk._cli.problem_file.tables import Table
 from conewalk._cli.simulator.command import SCRIPTS, Command, placeholders
-from conewalk._cli.simulator.labels import CODE, check_labels, readers_of
+from conewalk._cli.simulator.labels import (
+    CODE,
+    check_labels,
+    check_quoted_labels,
+    may_need_escape,
+    readers_of,
+)
 from conewalk._cli.simulator.templates import Field, Template, written
 from conewalk._problem.formulas.expressions import find_property
 
@@ -24,6 +30,8 @@ def check_choice_fields(table: Table, command: Command) -> None:
             for name in placeholders(word):
                 _check_property(command, name)
                 check_labels(name, command.labels(name), reader)
+            if not reader:
+                _check_quoted(command, Template(word, "utf-8"), "the argument")
         key = "templates"
         for target, template in command.workspace.templates.items() if command.workspace else ():
             _check_template(command, target, template)
@@ -41,18 +49,29 @@ def _check_property(command: Command, text: str) -> None:
 def _check_template(command: Command, target: str, template: Template) -> None:
     for name in template.dotted():
         _check_property(command, name)
+    _check_quoted(command, template, target)
     is_script = template.text.startswith("#!") or PurePath(target).suffix.lower() in SCRIPTS
     for field in dict.fromkeys(template.fields(command.field_names)):
         if labels := command.labels(field.name):
             if field.kind not in ("", "s") or field.precision is not None:
-                raise ValueError(f"{field.text} is a label, so its format can only be a width")
+                raise ValueError(
+                    f"{field.text} is a label, so its format can only be a width, as in "
+                    f"{{{field.name}:12}}"
+                )
             check_labels(field.name, labels, CODE * is_script)
             for label in labels:
                 _check_encoding(label, target, template)
         elif field.kind == "s":
-            raise ValueError(f"{field.text} is a number, and s is for labels")
+            raise ValueError(f"{field.text} is a number, and s is for labels. Leave out the s")
         if field.name in command.listed:
             _check_entries(field, command.listed[field.name][1])
+
+
+def _check_quoted(command: Command, template: Template, place: str) -> None:
+    """Formats escape a quote in different ways, so no label that would need it is written."""
+    at_risk = [name for name in command.listed if any(map(may_need_escape, command.labels(name)))]
+    for field, quote in template.quoted(at_risk) if at_risk else ():
+        check_quoted_labels(field.name, command.labels(field.name), quote, place)
 
 
 def _check_encoding(label: str, target: str, template: Template) -> None:

@@ -26,9 +26,16 @@ _ESCAPED = re.compile(r"""[\0\f]|^["']?[A-Za-z]:.*[\t\n\r]""")  # as in "C:\temp
 _AS_TYPED = str.maketrans({"\t": "/t", "\n": "/n", "\r": "/r"})
 # Each may be meant, so it gets only a warning.
 _DOUBTS = (
-    (r"[“”„‘’]", "curly quotes, which hold no words together. The program gets them as they are"),
+    (
+        r"[“”„‘’]",
+        "curly quotes, which hold no words together. The program gets them as they are. If that is "
+        "not meant, type straight ones",
+    ),
     (r"(?<!\S)[–—−]", "a long dash, where an option or a number needs -"),
-    (r"[\u00a0\u202f\u200b\u202a]", "a special or invisible space, which separates no words"),
+    (
+        r"[\u00a0\u202f\u200b\u202a]",
+        "a special or invisible space, which separates no words. Type it again as a plain space",
+    ),
     (r"\w[\t\r]\w", f"a tab or a carriage return within a word. {ESCAPE_HINT[:-1]}"),
 )
 _AS_A_LIST = "write a list of its arguments"

@@ -99,16 +99,22 @@ class Document(Source):
                 return decode(raw, self.path, encoding, self.warnings.append, _without_comments)
         except ValueError as error:
             raise ProblemFileError(str(error)) from None
-        raise self.error([], f"a problem file may have at most {MAX_BYTES:,} bytes")
+        raise self.error(
+            [], f"a problem file may have at most {MAX_BYTES:,} bytes. Is this the right file?"
+        )
 
     def _check_nesting(self) -> None:
         depth = 0
         for bracket in re.finditer(r"[\[\]{}]", self._bare):
             depth = max(0, depth + (1 if bracket[0] in "[{" else -1))
             if depth > MAX_NESTING:
-                raise self._error_at(bracket.start(), f"nested more than {MAX_NESTING} deep")
+                raise self._error_at(
+                    bracket.start(), f"tables or lists are nested more than {MAX_NESTING} deep"
+                )
         if dotted := re.search(rf"(?:\.[^.=,\n]*+){{{MAX_NESTING}}}", self._bare):
-            raise self._error_at(dotted.start(), f"nested more than {MAX_NESTING} deep")
+            raise self._error_at(
+                dotted.start(), f"tables or lists are nested more than {MAX_NESTING} deep"
+            )
 
     def _parse(self) -> dict[str, Any]:
         pieces, at = [], 0

@@ -30,15 +30,21 @@ def doubts(command: Command, variables: Variables) -> Iterator[str]:
         if low < high
     )
     if templates and (unused := [name for name in free if name not in used]):
-        yield f"no template or argument has a field such as {{{unused[0]}}} for {listed(unused)}."
+        yield (
+            f"no template or argument has a field such as {{{unused[0]}}} for {listed(unused)}. "
+            "Add one where the simulator is to get that value."
+        )
     known = command.field_names
     for name, template in templates.items():
         fields = {field.text for field in template.fields(known)}
         alike = {m[0] for m in _LIKE_A_FIELD.finditer(template.text) if m[1] in known}
         for text in sorted(alike - fields)[:1]:
-            yield f"{text} in {name} stays as it is. A field looks like {{x}} or {{x:12.5e}}."
+            yield (
+                f"{text} in {name} stays as it is, and gets no value. A field that gets one looks "
+                "like {x} or {x:12.5e}."
+            )
         if field := template.unaligned(known):
             yield (
                 f"{field.text} in {name} has no width, so it moves the field after it. If the "
-                f"columns matter, write such as {{{field.name}:12.5e}}."
+                f"columns matter, give it a width, as in {{{field.name}:12.5e}}."
             )

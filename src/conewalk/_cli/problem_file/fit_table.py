@@ -39,7 +39,9 @@ def read_fit(objective: Table) -> dict[str, Observed]:
 def read_fit_loss(objective: Table) -> Loss | None:
     if "fit" not in objective:
         for key in {"loss", "f_scale"} & objective.entries.keys():
-            raise objective.error(key, "this goes with fit")
+            raise objective.error(
+                key, "this goes with fit. Add a fit to [objective], or leave this out"
+            )
         return None
     f_scale = objective.number("f_scale") if "f_scale" in objective else 1.0
     try:
@@ -50,7 +52,7 @@ def read_fit_loss(objective: Table) -> Loss | None:
 
 def _from_values(table: Table, name: str) -> Observed:
     for key in sorted(table.entries.keys() & _OF_A_FILE):
-        raise table.error(key, "this goes with file")
+        raise table.error(key, "this goes with file, and not with value. Leave it out")
     given = table.entries["value"]
     values = [plain(each) for each in (given if isinstance(given, list) else [given])]
     if not values or not all(type(v) in (int, float) and abs(v) < 1e300 for v in values):
@@ -83,7 +85,10 @@ def _from_file(table: Table, name: str) -> Observed:
         )
         rows = [None if _is_gap(sheet.text(row, column)) else row for row in sheet.rows]
         if not any(rows):
-            raise ValueError(f"{path}: the column {column!r} has no numbers")
+            raise ValueError(
+                f"{path}: the column {column!r} has no numbers. Name the column of measurements "
+                'with column = "..."'
+            )
         if gaps := [row.line for row, kept in zip(sheet.rows, rows, strict=True) if not kept]:
             warn(f"{path}: the fit leaves out {count_rows(gaps)} with no {column}.")
         try:
@@ -94,7 +99,10 @@ def _from_file(table: Table, name: str) -> Observed:
         units = plain_unit(sheet.unit(column)), plain_unit(sheet.unit(errors)) if errors else ""
         if units[1] and units[1] != units[0] and (units[0] or units[1] == "%"):
             reason = f"{errors} is in {units[1]}, and {column} is not"
-            warn(f"{path}: {reason}. It is taken as it stands, in the unit of {column}.")
+            warn(
+                f"{path}: {reason}. It is taken as it stands, in the unit of {column}. Convert it "
+                "if that is wrong."
+            )
     except ValueError as error:
         raise table.error("file", str(error)) from None
     data = Observed(
@@ -134,6 +142,9 @@ def _is_gap(text: str) -> bool:
 
 def _sigma(sheet: Spreadsheet, row: Row, heading: str) -> float:
     if (number := sheet.number(row, heading)) <= 0:
-        reason = f"{heading} is {number:g}, but an uncertainty must be positive."
+        reason = (
+            f"{heading} is {number:g}, but an uncertainty must be positive. Correct it, or remove "
+            "the row."
+        )
         raise sheet.error(row.line, reason)
     return number

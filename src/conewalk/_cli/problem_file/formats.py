@@ -36,7 +36,10 @@ def narrowed_kinds(
         if not field.kind or (field.kind in "eg" and _digits(field) >= _ALL_DIGITS):
             continue
         if low == high and float(written(low, field.format)) != low:
-            raise ShortField(f"{field.text} cannot show {low!r}, at which {field.name} is fixed")
+            raise ShortField(
+                f"{field.text} cannot show {low!r}, at which {field.name} is fixed. Give it more "
+                f"digits, or write {{{field.name}}}"
+            )
         if low == high:
             continue
         if field.kind == "d" and field.name not in variables.whole:
@@ -55,7 +58,7 @@ def narrowed_kinds(
         raise ShortField(
             f"{field.text} may take more than its {field.width} columns. Widen it, give it fewer "
             "digits, or leave the width out"
-            + f". It has a point, unless {field.name} has integer = true"
+            + f". It is written with a decimal point, unless {field.name} has integer = true"
             * is_rounded
         )
     return read_kinds(None, steps, variables.is_log, len(steps), digits, variables.choices)

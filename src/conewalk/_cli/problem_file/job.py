@@ -73,7 +73,10 @@ def read_job(path: Path, encoding: str | None = None) -> Job:
     for name in observed:
         if name in variables.names or not (is_open or name in outputs):
             hint = suggestion(name, outputs) if outputs else "List it in [outputs]."
-            raise document.error(("objective", "fit", name), f"this is no output. {hint}")
+            raise document.error(
+                ("objective", "fit", name),
+                f"a fit compares an output with measurements, and this is no output. {hint}",
+            )
     names = Names(variables, outputs or observed, is_open)
     goals = _read_goals(table, names, outputs)
     constraints = read_constraints(top, names, len(variables.names))
@@ -94,8 +97,13 @@ def read_job(path: Path, encoding: str | None = None) -> Job:
         raise table.error("templates", str(error)) from None
     for k in np.flatnonzero(kinds.steps != variables.steps)[:1] if kinds else ():
         if not find_method(method := solver.settings["method"]).takes_grids:
-            reason = f"a short field puts {variables.names[k]} on a grid, and {method} takes none"
-            raise table.error("templates", f"{reason}. Write {{{variables.names[k]}}}")
+            reason = (
+                f"a field with few digits limits {variables.names[k]} to steps, which the method "
+                f"{method} cannot handle"
+            )
+            raise table.error(
+                "templates", f"{reason}. Write {{{variables.names[k]}}}, which has all the digits"
+            )
     problem = as_problem(top, variables, constraints, names.outputs)
     problem = replace(problem, objective=identity, kinds=kinds, loss=read_fit_loss(table))
     problem = replace(problem, objectives=goals.objectives)
@@ -108,16 +116,18 @@ def _read_goals(table: Table, names: Names, outputs: Mapping[str, Table]) -> Goa
     """An output that is named `value` is the value, unless something else is."""
     if stated := next((key for key in SENSE_KEYS if key in table), None):
         for key in (key for key in ("value", "fit") if key in table):
-            raise table.error(key, f"give either {key} or {stated}")
+            raise table.error(key, f"give either {key} or {stated}, not both")
         if "sense" in table:
-            raise table.error("sense", "minimize and maximize say the sense, so leave this out")
+            raise table.error(
+                "sense", "the keys minimize and maximize already say the sense, so leave this out"
+            )
         return read_goals(table, names)
     if isinstance(table.entries.get("value"), list):
         raise table.error("value", 'for several objectives, write minimize = ["mass", "sag"]')
     text = table.text("value")
     if "fit" in table:
         if text is not None:
-            raise table.error("value", "give either value or fit")
+            raise table.error("value", "give either value or fit, not both")
         return Goals()
     if (text := "value" if text is None and "value" in outputs else text) is None:
         return Goals()

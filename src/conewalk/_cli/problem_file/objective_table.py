@@ -31,7 +31,9 @@ def read_objective(
 ) -> tuple[Objective, dict[str, Any]]:
     """The objective, and what tells it from another."""
     if "command" in table and "function" in table:
-        raise table.error(None, "give an [objective] table with either command or function")
+        raise table.error(
+            None, "give an [objective] table with either command or function, not both"
+        )
     sense = scoring.goals.identity.get("sense") or read_sense(table)
     if sense == "maximize" and scoring.observed:
         raise table.error("sense", "a fit makes its misfit small, so leave this out")
@@ -40,7 +42,8 @@ def read_objective(
         command, identity = _read_command(table, variables, outputs, scoring, sign)
         return command, {"sense": sense, **identity}
     for key in {"pattern", *workspace_keys.KEYS} & table.entries.keys():
-        raise table.error(key, "this goes with command" + ", not function" * ("function" in table))
+        reason = "this goes with command" + ", not function" * ("function" in table)
+        raise table.error(key, f"{reason}. Leave it out, or give a command")
     if (target := table.text("function")) is None:
         for each in filter(lambda each: each.entries, outputs.values()):
             raise each.error(None, "there is no command to read this from. Give one, or write {}")
@@ -84,7 +87,11 @@ def _read_command(
 ) -> tuple[Command, dict[str, Any]]:
     words, pattern = read_words(table, variables.names), read_pattern(table)
     if pattern and scoring.gives_value:
-        raise table.error("pattern", "the value comes from the outputs. Move this to one of them")
+        raise table.error(
+            "pattern",
+            "the value comes from the outputs, so nothing else is read. Move this to one of them "
+            "in [outputs]",
+        )
     readers = {name: read_reader(each) for name, each in outputs.items()}
     workspace, sources = workspace_keys.read_workspace(table)
     for name, reader in readers.items():

@@ -37,9 +37,9 @@ def read_reader(table: Table) -> Reader:
         reason = f"give one of {', '.join(_WAYS[:-1])} or {_WAYS[-1]}, to say where it is found"
         raise table.error(None, reason)
     if "line" in table and ways != ["position"]:
-        raise table.error("line", "this goes with position")
+        raise table.error("line", "this goes with position, as in { position = 2, line = 5 }")
     if "count" in table and ways not in (["position"], ["word"]):
-        raise table.error("count", "this goes with position or word")
+        raise table.error("count", "this goes with position or word. Leave it out")
     if (decimal := table.text("decimal")) not in (None, ".", ","):
         raise table.error("decimal", 'this must be "." or ","')
     if re.search(r"[*?]|\{(?!dir\})", file := table.text("file") or ""):
@@ -105,11 +105,13 @@ def inner_path(table: Table, key: str, name: str) -> str:
 
 def _counted(table: Table, key: str) -> int:
     if (place := table.count(key) or 1) > (count := table.count("count") or place):
-        raise table.error(key, f"this is beyond the {count} numbers that count gives")
+        raise table.error(
+            key, f"this is beyond the {count} numbers that count gives. Lower it, or raise count"
+        )
     return place
 
 
 def _words(table: Table, key: str) -> str:
     if not (text := normalised(table.text(key) or "").strip()):
-        raise table.error(key, "this is empty")
+        raise table.error(key, "this is empty. Write the text to look for between the quotes")
     return text

@@ -33,7 +33,10 @@ class Table(Entries):
         """A file that must exist, named from the problem's folder."""
         folder = self.document.path.absolute().parent
         if not os.path.exists(folder / self.file_name(key, name)):
-            raise self.error(key, f"there is no file {name!r} in {folder}.")
+            raise self.error(
+                key,
+                f"there is no file {name!r} in {folder}. Give its path from that folder.",
+            )
         return folder / name
 
     def file_name(self, key: str, name: str) -> str:

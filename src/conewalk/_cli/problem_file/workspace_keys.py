@@ -28,7 +28,11 @@ def read_workspace(table: Table) -> tuple[Workspace, dict[str, str]]:
             raise table.error("files", f"two files would be named {name!r}. Leave one out")
         files[name] = table.path("files", source)
         if table.document.path.resolve().is_relative_to(files[name].resolve()):
-            raise table.error("files", f"{source!r} holds the run itself. Name the files within it")
+            raise table.error(
+                "files",
+                f"{source!r} holds the run itself: its problem file would be copied too. Name the "
+                "files within it",
+            )
     keep = table.choice("keep", "none", "failed", "best", "all")
     return Workspace(templates, files, keep), sources
 
@@ -55,7 +59,11 @@ def _read_template(table: Table, source: str) -> Template:
     except ValueError as error:
         raise table.error("templates", str(error)) from None
     if len(raw) > _LARGEST_TEMPLATE:
-        raise table.error("templates", f"a template may have at most {_LARGEST_TEMPLATE:,} bytes")
+        raise table.error(
+            "templates",
+            f"a template may have at most {_LARGEST_TEMPLATE:,} bytes. Move what never changes to "
+            "another file, and list that in files",
+        )
     return Template.of(raw)
 
 

@@ -38,19 +38,31 @@ _REMOVED = (
     "warning: {}: the settings of {} have an option or a size that is no longer listed. They are "
     "stored, and cannot be the answer unless it is listed again."
 )
-_OFF_STEP = "{}: the settings of {} are off a step. They count as they were used."
+_OFF_STEP = (
+    "{}: the settings of {} are off a step: a value is no multiple of its variable's step. "
+    "They count as they were used."
+)
 _OFF_LIST = "{}: the settings of {} have a size that is not listed. They count as they were used."
 _ROUNDED = (
-    "warning: {}: the settings of {} were run before. If you cannot set them more finely, give "
-    "those variables a step."
+    "warning: {}: the settings of {} were run before, though others were asked for. If you "
+    "cannot set them more finely, give those variables a step."
 )
-_BATCH_OWED = "Still owed: {}. New points come when all of them are told."
+_BATCH_OWED = (
+    "Points awaiting a result: {}. New points come when you have given all their results with "
+    "conewalk tell."
+)
 _AT_ANY_TIME = " To get new ones at any time, put `asynchronous = true` in [solver]."
-_OUT = "Still owed from before: {}. `ask --pending` gives them again."
-_RULED_OUT = "The problem now rules out id {}. A result that you have can still be told."
-_TO_END = " The run waits for them, so tell any that will never come as failed."
+_OUT = "Earlier points awaiting a result: {}. `ask --pending` gives them again."
+_RULED_OUT = (
+    "The problem file now rules out id {}, so do not run that. A result that you already have "
+    "can still be told."
+)
+_TO_END = (
+    " The run waits for them, so if a result will never come, write failed in its place and tell "
+    "the table."
+)
 _RETRY = "Everything failed for a while, so mend the cause and run these again: id {}."
-_NO_BUDGET = "max_evals leaves no more"
+_NO_BUDGET = "max_evals leaves no more. Raise it in [solver] to go on"
 _ENDED = "the search has ended"
 _NO_POINTS = "the constraints and steps leave no more"
 
@@ -95,14 +107,18 @@ class Lab:
             room = driver.stopping.max_evals - optimizer.result.nfev
         if len(new) < (count or 0):
             cause = _NO_BUDGET if room <= len(owed | new) else _ENDED if is_over else _NO_POINTS
-            self._say(f"Only {len(new)}: {cause}." if new else f"No new points: {cause}.")
+            self._say(
+                f"Only {len(new)} of {count} points can be given: {cause}."
+                if new
+                else f"No new points: {cause}."
+            )
         if owed:
             self._say(_OUT.format(len(owed)) + _TO_END * (not (self._note_retries() or new)))
         return self._noting_repeats(new)
 
     def pending(self, count: int | None) -> dict[int, Array]:
         """The points that are owed, and never a new one."""
-        self._say(f"Still owed: {len(owed := self._owed())}.")
+        self._say(f"Points awaiting a result: {len(owed := self._owed())}.")
         if dormant := self._path.exists() and sorted(peek(self._path).owed().keys() - owed.keys()):
             self._say(_RULED_OUT.format(", ".join(map(str, dormant))))
         return self._noting_repeats(owed, count)
@@ -135,7 +151,10 @@ class Lab:
             table = ToldTable(path, Reading(), columns, self._gate, contents, lambda _: None)
             table.require_all_told()
         except ValueError as error:
-            reason = f"{error}\nSo {path} is left as it is. Tell it, or give --out another name."
+            reason = (
+                f"{error}\nSo {path} is left as it is. Store its results with conewalk tell, or "
+                "give --out another name."
+            )
             raise TableError(reason) from None
 
     def tell(self, path: Path, reading: Reading, amend: bool) -> Result:
@@ -157,10 +176,15 @@ class Lab:
                 self._feasible(journal.contents),
             )
             if own := len(journal.contents.imported):
-                notes.append(f"Of your own, and outside the budget: {own} in all.")
+                notes.append(
+                    f"Results that were not asked for, and do not count toward max_evals: {own} in "
+                    "all."
+                )
         for note in notes:
             self._say(note)
-        self._say(f"Took {count} new result{'s' * (count != 1)}. Still owed: {len(owed)}.")
+        self._say(
+            f"Took {count} new result{'s' * (count != 1)}. Points awaiting a result: {len(owed)}."
+        )
         with self._optimizer(1) as optimizer:
             result = optimizer.result
         if self._is_asynchronous:  # in batches, the next `ask` gives them
@@ -224,7 +248,7 @@ class Lab:
         for line, told, number, place in table.news(amend):
             if place is not None:
                 journal.revise(place, told)
-                notes.append(f"Amended evaluation {place + 1}.")
+                notes.append(f"Amended evaluation {place + 1} with the row on line {line}.")
             elif number:
                 journal.add(told, number)
                 if told.asked is not None and fingerprint(told.x) in before:

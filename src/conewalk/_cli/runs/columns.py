@@ -157,7 +157,10 @@ class Columns:
         if not (is_given or self.has_value(sheet)):
             self.require(sheet, row, self.scoring.in_value)
         if not self.scoring.at_options_of(x, self.problem):
-            reason = "a formula needs a property that this removed option lacks."
+            reason = (
+                "this row has an option that is no longer in choices, and a formula needs a "
+                "property of it."
+            )
             raise sheet.error(row.line, f"{reason} List it again, or remove the row.")
         value = 0.0 if is_given else self.problem.sign * sheet.number(row, self.value)
         return self.scoring.revised(Evaluation(x, value, raw), self.problem)

@@ -37,7 +37,10 @@ def kept_folders(job: Job) -> KeptFolders | None:
         return None
     store = store_of(job)
     if store.is_file() or not os.access(store if store.exists() else store.parent, os.W_OK):
-        raise ValueError(f"keep needs the folder {store}, which is a file or cannot be written")
+        raise ValueError(
+            f"keep needs the folder {store}, which is a file or cannot be written. Make it a "
+            "folder that you can write to, or take keep out of [objective]"
+        )
     return KeptFolders(store, workspace.keep)
 
 
@@ -80,7 +83,9 @@ class KeptFolders:
                 shutil.rmtree(running)
             elif running.is_dir():
                 if self._keep == "best" and not evaluation.has_failed:
-                    (running / _CANDIDATE).write_text("This folder goes when a better one comes.\n")
+                    (running / _CANDIDATE).write_text(
+                        "conewalk removes this folder when it finds a better evaluation.\n"
+                    )
                 if target.exists():  # of a run whose journal was removed
                     target.rename(
                         next(
@@ -114,13 +119,19 @@ class KeptFolders:
             self._keep_only(keys)
             count = len({at for at, _ in self._candidates.values()})
             share = f"{count} of " * (count < len(keys))
-            say(f"The files of {share}the front's points are in {self.store}, by their numbers.")
+            say(
+                f"The files of {share}the front's points are in {self.store}, under their "
+                "evaluations' numbers."
+            )
         elif there:
             self._keep_only(keys)
             best = min(there, key=lambda each: abs(there[each] - result._value))
             say(f"The best evaluation's files are in {best}.")
         elif self._candidates:
-            say(f"The answer's own folder was not kept. {self.store} has some that came close.")
+            say(
+                f"The answer's own folder was not kept. {self.store} has those of some evaluations "
+                "that came close."
+            )
         with suppress(OSError):
             self.store.rmdir()
 

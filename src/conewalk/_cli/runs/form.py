@@ -100,6 +100,6 @@ def check_destination(path: Path) -> None:
     if path.suffix.lower() not in (".csv", ".xlsx"):
         raise ValueError(f"--out {path}: the name must end in .xlsx or .csv.")
     if not path.absolute().parent.is_dir():
-        raise ValueError(f"--out {path}: there is no folder {path.parent}.")
+        raise ValueError(f"--out {path}: there is no folder {path.parent}. Create it first.")
     if path.suffix.lower() == ".xlsx":
         require_openpyxl(path)

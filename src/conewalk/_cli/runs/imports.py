@@ -51,7 +51,9 @@ def read_evaluations(
     for name in sorted(scoring.in_value):
         if lacking := [e for e in evaluations if not e.has_failed and name not in e.outputs]:
             if problem.loss:
-                raise ValueError(f"{path}: it does not have {name}, which the fit needs.")
+                raise ValueError(
+                    f"{path}: it does not have {name}, which the fit needs. Leave this file out."
+                )
             is_unusable = problem.objectives and OBJECTIVES.key not in lacking[0].outputs
             sequel = "points cannot be used" if is_unusable else "values are taken as they are"
             warn(f"{path} does not have {name}, so its {sequel}.")

@@ -62,7 +62,10 @@ def solve(job: Job, orders: Orders, say: Callable[[str], None]) -> Result:
     try:
         return _solve(job, orders, say)
     except Outdated:
-        say("The stored curves were paired with the data row by row. They are now interpolated.")
+        say(
+            "The stored results were compared with the measurements row by row. They are now "
+            "interpolated to where the measurements were taken, so their costs change."
+        )
         return _solve(job, Orders(keep_values=orders.keep_values), say)
 
 
@@ -131,7 +134,9 @@ def rehearse(job: Job, say: Callable[[str], None]) -> None:
             evaluator.close()
     if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
         cause = "it cannot be written" if path.parent.is_dir() else "its folder does not exist"
-        raise JournalError(f"cannot open the journal {path}: {cause}")
+        raise JournalError(
+            f"cannot open the journal {path}: {cause}. Give another path with --journal"
+        )
     _open_a_copy(job, say, is_afresh=is_outdated_trial(job))
 
 

@@ -80,9 +80,9 @@ class JobJournal(JournalUse):
             reason = reason or lacking
         if reason and successes and not self.keep_values:
             raise JournalError(
-                f"the values in {self.path} may be stale: {reason}. If they still hold, go on with "
-                "--keep-values. If not, start afresh with --fresh, which keeps the old journal "
-                "under another name."
+                f"the values in {self.path} may be stale: {reason}. If the simulator would still "
+                "give the same results, go on with --keep-values. If not, start afresh with "
+                "--fresh, which keeps the old journal under another name."
             )
         if reason and successes:
             self.say(f"Keeping the stored values, although {reason}.")
@@ -96,7 +96,10 @@ class JobJournal(JournalUse):
         outputs = [k for k in changed if k not in inputs and not is_script(self.folder / k)]
         for name in outputs:
             if before.get(name):  # it may as well have been edited meanwhile
-                self.say(f"{name} changed during an evaluation, so it is taken for an output.")
+                self.say(
+                    f"{name} changed during an evaluation, so it is taken for an output, and edits "
+                    "to it will not be noticed."
+                )
         return {**objective, "files": before | dict.fromkeys(outputs)}
 
     def revised(self, evaluation: Evaluation) -> Evaluation:
@@ -129,7 +132,7 @@ class JobJournal(JournalUse):
     def _difference(self, old: Problem, new: Problem, edit: Edit) -> str | None:
         before, now = old.objective, new.objective
         if not before or CODE in before:
-            return "they come from a Python call"
+            return "they come from a run in Python, and not from this problem file"
         renamed = {old.variable_name(was): new.variable_name(k) for k, was in enumerate(edit.order)}
         if self._meaning(before, renamed) != self._meaning(now, {}):
             if not (kind := next((key for key in ("command", "function") if key in before), None)):
@@ -172,7 +175,10 @@ class JobJournal(JournalUse):
                         yield f"{name}.{key} was {number} for {label!r}"
                 has_moved = label in before.labels and before.indices[label] != now.indices[label]
                 if has_moved and isinstance(objective, Function) and not objective.gets_names:
-                    yield f"the function gets {name} as an index, and that of {label!r} has changed"
+                    yield (
+                        f"the function gets {name} as an index into its choices, and that of "
+                        f"{label!r} has changed"
+                    )
 
     def _lacking(self, old: Problem, new: Problem, successes: Sequence[Evaluation]) -> str:
         """Why the stored outputs do not give the values of a new formula or fit, if they do not."""
@@ -181,7 +187,7 @@ class JobJournal(JournalUse):
         scoring = self.job.objective.scoring
         is_carried = new.objectives and is_plain(old) and PLAIN in scoring.in_value
         if is_carried and "command" in old.objective:
-            return f"they would stand for the output {PLAIN}, which is read in another way"
+            return f"they would stand for the output named {PLAIN}, which is read in another way"
         return scoring.lacking(successes)
 
     def _meaning(self, objective: Mapping[str, Any], renamed: Mapping[str, str]) -> list[str]:

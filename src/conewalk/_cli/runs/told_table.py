@@ -90,8 +90,11 @@ class ToldTable:
                     raise self._contradiction(line, stored[old])
             elif amend and (earlier := list(free[fingerprint(told.x)])):
                 if (again := owed.get(fingerprint(told.x))) or earlier[1:]:
-                    which = f" The repeat that is owed has the id {again}." * bool(again)
-                    reason = "these settings are those of several ids, so give the row's."
+                    which = f" The repeat that awaits a result has the id {again}." * bool(again)
+                    reason = (
+                        "these settings are those of several ids, so fill in the id that this row "
+                        "corrects."
+                    )
                     raise sheet.error(line, reason + which)
                 claim(old := earlier[0])
                 news.append(Entry(line, told._replace(asked=stored[old].asked), 0, old))
@@ -113,7 +116,7 @@ class ToldTable:
                 if not np.allclose(_settings(columns, sheet, row, x, self._gate), x, SHOWN, 0):
                     raise sheet.error(row.line, "these settings were changed, and not yet told.")
         if sheet.holds_more:
-            raise ValueError(f"{sheet.path} has other columns or sheets, which no journal keeps.")
+            raise ValueError(f"{sheet.path} has other columns or sheets, which would be lost.")
 
     def _entry(self, row: Row) -> Entry:
         sheet, columns = self._sheet, self._columns

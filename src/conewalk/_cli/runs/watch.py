@@ -32,9 +32,13 @@ class InputWatch:
             if self._stops:
                 raise JournalError(
                     f"{name} was edited during the run, which has stopped so as not to mix two "
-                    "models. Undo the edit and run again; or give --keep-values, or --fresh."
+                    "models. Undo the edit and run again. To keep the edit, run with --keep-values "
+                    "if the stored results still hold, or else with --fresh."
                 )
-            self._say(f"warning: {name} was edited during the run, which may now mix two models.")
+            self._say(
+                f"warning: {name} was edited during the run, which may now mix two models. If the "
+                "edit changes the results, stop and run with --fresh."
+            )
 
     def _stamp(self, name: str) -> tuple[int, int] | None:
         try:

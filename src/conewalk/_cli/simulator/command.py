@@ -56,11 +56,14 @@ def check_placeholders(words: Sequence[str], names: Sequence[str]) -> None:
         for match in _PLACEHOLDER.finditer(word):
             name = normalised(match[2] or "")
             if name == "dir" and name in names:
-                raise ValueError("{dir} could be the scratch folder or the variable. Rename that")
+                raise ValueError(
+                    "{dir} could be the evaluation's folder or the variable dir. Rename the "
+                    "variable"
+                )
             is_shell = word[: match.start()].endswith("$")
             if (bare := re.split("[:!]", name)[0]) != name and bare in names and not is_shell:
                 raise ValueError(
-                    f"{match[0]} takes no format, since a rounded point could be infeasible. "
+                    f"{match[0]} takes no format, since a rounded value could break a constraint. "
                     f"Write {{{bare}}}, or put it in a template."
                 )
             if is_name(name) and name not in known and not is_shell:

@@ -69,7 +69,9 @@ class Function(Objective):
             with _supervised(self.timeout):
                 readings.update(self._readings(fun(**params) if params else fun(x)))
         except _TimeUp:
-            raise EvaluationError(f"it timed out after {self.timeout:g} s") from None
+            raise EvaluationError(
+                f"it timed out after {self.timeout:g} s (timeout in [objective])"
+            ) from None
         except (Exception, SystemExit) as error:
             raise EvaluationError(self._described(error)) from error
         if fault := self.fault(readings):

@@ -2,7 +2,8 @@
 
 As an argument of a program it needs nothing. Within the text of `sh -c` it is put in a shell
 variable, whose value no shell takes for code. Within that of `cmd /c` it is quoted. Where neither
-can be done, a label that would be misread is refused before the run.
+can be done, a label that would be misread is refused before the run. So is one that would end or
+alter the quoted text in which it stands, as in JSON, YAML or TOML.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ _MISREAD = {
     CODE: re.compile(r"""["'`$\\;&|<>%]"""),
     OTHER: _SPECIAL,
 }
+_ESCAPED_WITHIN = {'"': re.compile(r'["\\]'), "'": re.compile("'")}
 _QUOTING = re.compile(r"""\$\(|.""", re.DOTALL)
 
 
@@ -55,6 +57,20 @@ def check_labels(name: str, labels: Iterable[str], reader: str) -> None:
                 f"{{{name}}} may be {label!r}, and {reader} would misread its {found[0]!r}. "
                 "Pass it to the program as an argument of its own or in an input file, or rename "
                 "the option"
+            )
+
+
+def may_need_escape(label: str) -> bool:
+    return any(each.search(label) for each in _ESCAPED_WITHIN.values())
+
+
+def check_quoted_labels(name: str, labels: Iterable[str], quote: str, place: str) -> None:
+    for label in labels:
+        if found := _ESCAPED_WITHIN[quote].search(label):
+            remedy = "Write / for it, or rename" if found[0] == "\\" else "Rename"
+            raise ValueError(
+                f"{{{name}}} may be {label!r}, and stands within quotes in {place}, where a "
+                f"program would misread its {found[0]!r}. {remedy} the option"
             )
 
 

@@ -55,7 +55,10 @@ class LastCapture:
             raise Unreadable("the pattern matches nothing in its output")
         if self._missed:
             with printed.showing(self._missed.line):
-                raise Unreadable("the pattern takes an earlier number, but none from a later line")
+                raise Unreadable(
+                    "the pattern takes an earlier number, but none from a later line that looks "
+                    "like the final result"
+                )
         with printed.showing(found.line):
             if not found.text:
                 raise Unreadable("the pattern matches nothing where the number should be")

@@ -76,7 +76,7 @@ def _run(
         tree.end_leftovers(process.pid)
         _have_finished(readers, _CLOSING if code is None else _DRAINING)
     if code is None:
-        return f"it timed out after {timeout:g} s"
+        return f"it timed out after {timeout:g} s (timeout in [objective])"
     return f"it was killed by signal {-code}" if code < 0 else f"exit code {code}" * (code > 0)
 
 

@@ -54,9 +54,12 @@ def check_program(words: Sequence[str], folder: Path) -> None:
                 raise ValueError(f"{program} has Windows line endings. Save it with Unix ones (LF)")
     elif (folder / name).is_file():
         remedy = "Name" if is_windows else "Run chmod +x, or name"
-        raise ValueError(f"{name} is not executable. {remedy} its interpreter first")
+        raise ValueError(
+            f"{name} is not executable. {remedy} its interpreter first in command, as in "
+            '["python", "simulate.py"]'
+        )
     else:
-        hint = ""
+        hint = ". Check its spelling in command, or give its full path"
         if "\\" in name and not is_windows:
             hint = ". A backslash separates folders only on Windows: use /"
         elif " " in name:

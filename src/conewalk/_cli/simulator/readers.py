@@ -99,11 +99,17 @@ class After(Reader):
 
     def read(self, scanned: LastMatch) -> Found:
         if not scanned.found:
-            raise Unreadable(f"there is no {self.label!r}")
+            raise Unreadable(
+                f"there is no {self.label!r} in it. If the program ran well, check the spelling "
+                "and the capitals"
+            )
         _, label, after = scanned.found
         with showing(line := scanned.found.line):
             if label[-1].isalnum() and after[:1].isdigit():
-                raise Unreadable("the label runs into a number, so neither has a clear end")
+                raise Unreadable(
+                    "the label runs into a number, so neither has a clear end. Take the number "
+                    "with a pattern"
+                )
             return printed.leading_number(after, self.decimal), line
 
 
@@ -186,7 +192,10 @@ class Word(Reader):
             # Nothing but numbers to the end of that line are outputs that nobody has named.
             row = rows.apart(line).split() if self.count and len(words) > needed else []
             if len(row) > 1 and words[needed][1] is line and all(map(printed.is_sound, row)):
-                raise Unreadable(f"it has more than the {needed} numbers that are expected")
+                raise Unreadable(
+                    f"it has more than the {needed} numbers that are expected. If that is right, "
+                    "raise count"
+                )
         word, line = words[self.word - 1]
         with showing(line):
             return printed.number_or_nan(word, self.decimal), line.strip()

@@ -169,5 +169,6 @@ def check_columns(line: str, full: str, position: int) -> None:
         if (start != above[0] and end != above[1]) or end >= following[1]:
             with printed.showing(line):
                 raise Unreadable(
-                    "a cell is missing or touches another, and spaces do not show which"
+                    "a cell is missing or touches another, and spaces do not show which. Have the "
+                    "program print wider columns, or commas between them"
                 )

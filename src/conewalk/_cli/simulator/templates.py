@@ -22,6 +22,8 @@ from conewalk._workers.values import EvaluationError
 _FORMAT = r"([<>^]?)(\+?)(#?)(0?)(\d{0,3})(?:\.(\d{1,3}))?([eEfFgGds]?)"
 _FIELD = re.compile(rf"\{{([^\s{{}}:]+)(?::({_FORMAT}))?\}}")
 _NO_FRACTION = re.compile(r"^([-+]?\d+)\.?(?=[eE]|$)")
+# Text in quotes. One that follows a letter or a digit is an apostrophe, or stands for inches.
+_QUOTED = re.compile(r"""(?<!\w)(?:("{3}|'{3})(?s:.*?)\1|"(?:\\.|[^"\\\n])*+"|'(?:''|[^'\n])*+')""")
 _WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 
 
@@ -55,6 +57,12 @@ class Template:
     def dotted(self) -> Iterator[str]:
         """The names in braces that look like properties."""
         return (normalised(match[1]) for match in _FIELD.finditer(self.text) if "." in match[1])
+
+    def quoted(self, names: Collection[str]) -> Iterator[tuple[Field, str]]:
+        """The fields that stand within quotes, each with the kind of quote."""
+        for text in _QUOTED.finditer(self.text):
+            for field in Template(text[0], self.encoding).fields(names):
+                yield field, text[0][0]
 
     def unaligned(self, names: Collection[str]) -> Field | None:
         """A field with no width that would shift the next one, where the columns seem to matter."""

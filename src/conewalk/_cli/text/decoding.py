@@ -53,10 +53,15 @@ def decode(
     try:
         return raw.decode(encoding or "utf-8")
     except LookupError:
-        raise ValueError(f"{path}: there is no encoding {encoding!r}") from None
+        raise ValueError(
+            f"{path}: there is no encoding {encoding!r}. Give --encoding a name such as cp1252"
+        ) from None
     except UnicodeError:
         if encoding:
-            raise ValueError(f"{path}: it is not text in the encoding {encoding}") from None
+            raise ValueError(
+                f"{path}: it is not text in the encoding {encoding}. Save it as UTF-8, or give the "
+                "right --encoding"
+            ) from None
     text = raw.decode("utf-8", errors="replace")
     if "\ufffd" not in what_matters(text):
         return text

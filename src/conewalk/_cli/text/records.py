@@ -68,7 +68,10 @@ def records(
             if end > first + 1:
                 _check_quotes(lines[first:end], separator)
             if len(cells) > MAX_COLUMNS:
-                raise ValueError(f"{path}, line {first + 1}: more than {MAX_COLUMNS:,} columns")
+                raise ValueError(
+                    f"{path}, line {first + 1}: it has more than {MAX_COLUMNS:,} columns. Keep "
+                    "fewer."
+                )
             yield first + 1, [" ".join(cell.split()) for cell in cells]
             first = end
     except csv.Error:

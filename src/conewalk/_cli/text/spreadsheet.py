@@ -87,7 +87,10 @@ class Spreadsheet:
         if len(self.rows) > MAX_ROWS:
             raise ValueError(f"{path}: a table may have at most {MAX_ROWS:,} rows. Keep fewer.")
         if unseen := [row.line for row in self.rows if row.line in hidden]:
-            warn(f"{self._place}: hidden rows count too, and it has {count_rows(unseen)}.")
+            warn(
+                f"{self._place}: hidden rows count too, and it has {count_rows(unseen)}. Delete "
+                "any that should not count."
+            )
 
     def __contains__(self, name: str) -> bool:
         return name in self._columns

@@ -86,7 +86,10 @@ def read_constraints(top: Entries, names: Names, n: int) -> Constraints:
         except ValueError as error:
             raise top.error("constraints", str(error).removeprefix("constraints: ")) from None
         if len(formulas) > MAX_FORMULAS:
-            raise top.error("constraints", f"at most {MAX_FORMULAS:,} may be nonlinear")
+            raise top.error(
+                "constraints",
+                f"at most {MAX_FORMULAS:,} may be nonlinear. Leave out those that the others imply",
+            )
     return constraints
 
 
@@ -125,7 +128,10 @@ def _declared(
         low, high = sides.get(text, (lower, upper))
         sides[text] = low, high = max(low, lower), min(high, upper)
         if low > high:
-            reason = f"these conflict: {text} cannot be at least {low:g} and at most {high:g}"
+            reason = (
+                f"these conflict: {text} cannot be at least {low:g} and at most {high:g}. Loosen "
+                "one of them"
+            )
             raise top.error("constraints", reason)
     is_rigid = {each.quantity.text for each in limits if not each.is_on_extreme}
     is_ragged = {each.quantity.text for each in limits} - is_rigid

@@ -55,7 +55,7 @@ class Entries:
             if allowed is not None and key not in allowed:
                 raise self.error(str(given), f"unknown key. {suggestion(key, allowed)}")
             if key in self.entries:
-                raise self.error(given, "this is given twice, in different letter case")
+                raise self.error(given, "this is given twice, in different letter case. Keep one")
             self.entries[key] = value
 
     def __contains__(self, key: str) -> bool:
@@ -99,10 +99,14 @@ class Entries:
         for given, entry in entries.items():
             self.document.check_place(keys, given, entry)
             if not is_name(name := normalised(given.strip())):
-                reason = "a name is letters, digits and _, and starts with no digit"
+                reason = (
+                    "a name is letters, digits and _, and cannot start with a digit. Rename this"
+                )
                 raise self.document.error((*keys, given), reason)
             if name in seen:
-                raise self.document.error((*keys, given), "this name is given twice")
+                raise self.document.error(
+                    (*keys, given), "this name is given twice. Rename or remove one"
+                )
             seen.add(name)
             yield name, (*keys, given), entry
 

@@ -48,7 +48,7 @@ def read_goals(table: Entries, names: Names) -> Goals:
         for text in texts:
             formula = names.parsed(parse_quantity, table, key, text)
             if (spelling := "".join(formula.text.split())) in formulas:
-                raise table.error(key, f"{formula.text} is given twice as an objective")
+                raise table.error(key, f"{formula.text} is given twice as an objective. Keep one")
             if len(formulas) == MOST:
                 reason = f"a trade-off has at most {MOST} objectives"
                 raise table.error(key, f"{reason}. Give the others limits among the constraints")

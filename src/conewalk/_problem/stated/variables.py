@@ -90,7 +90,7 @@ def _as_meant(table: Entries) -> Any:
     meant = {}
     for key, own in given.items():
         if label(key) in meant:
-            raise table.error("choices", f"the option {key!r} is given twice")
+            raise table.error("choices", f"the option {key!r} is given twice. Keep one")
         if isinstance(own, Mapping):
             for inner in (k for k, value in own.items() if isinstance(value, Mapping)):
                 reason = f"a property is one number. If {key}.{inner} is a label, put it in quotes"
@@ -108,7 +108,10 @@ def _read_choice(table: Entries, given: Any, name: str) -> Choice:
     except (TypeError, ValueError, OverflowError) as error:
         raise table.error("choices", str(error)) from None
     for label in filter(_CONTROL.search, choice.labels):
-        reason = f"{label!r} has a line break or a control character. Is a backslash to blame?"
+        reason = (
+            f"{label!r} has a line break or a control character. If you meant a backslash, write "
+            "it twice"
+        )
         raise table.error("choices", reason)
     if max(map(abs, choice.levels)) >= NO_LIMIT:
         raise table.error("choices", f"a size must be below {NO_LIMIT:g}. Use another unit")
@@ -119,7 +122,9 @@ def _as_range(table: Entries, choice: Choice) -> tuple[float, ...]:
     if (is_log := table.flag("log")) and choice.labels:
         raise table.error("log", "these options have no order, and so no scale. Leave this out")
     if is_log and choice.levels[0] <= 0:
-        raise table.error("choices", "these must be positive, since log = true")
+        raise table.error(
+            "choices", "these must be positive, since log is true. Change them, or leave log out"
+        )
     start: float | None = math.nan
     if "start" in table and choice.labels:
         try:
@@ -138,15 +143,22 @@ def _read_range(table: Entries) -> tuple[float, ...]:
     low = -math.inf if low is None or low <= -NO_LIMIT else low
     high = math.inf if high is None or high >= NO_LIMIT else high
     if low > high or low == math.inf or high == -math.inf:
-        raise table.error("min", f"no value lies between min = {low:g} and max = {high:g}")
+        raise table.error(
+            "min", f"no value lies between min = {low:g} and max = {high:g}. Make min the smaller"
+        )
     if start is not None and not abs(start) < 1e100:
         raise table.error("start", "this must be finite")
     step, is_integer, is_log = table.number("step"), table.flag("integer"), table.flag("log")
     if step is not None and not 0 < step < math.inf:
         raise table.error("step", "this must be positive. Leave it out for a continuous variable")
     if is_integer and step and step % 1:
-        raise table.error("step", "this must be a whole number, since integer = true")
+        raise table.error(
+            "step",
+            "this must be a whole number, since integer is true. Change it, or leave integer out",
+        )
     for key, value in (("min", low), ("max", high), ("start", start)) if is_log else ():
         if value is not None and value != -math.inf and (value < 0 or (not value and key != "min")):
-            raise table.error(key, "this must be positive, since log = true")
+            raise table.error(
+                key, "this must be positive, since log is true. Change it, or leave log out"
+            )
     return low, high, math.nan if start is None else start, step or float(is_integer), is_log
