@@ -4,7 +4,7 @@ LOWEST := .venv-lowest
 export OPENBLAS_NUM_THREADS := 1
 export MPLBACKEND := Agg
 
-.PHONY: demo test test-lowest bench bench-quick
+.PHONY: demo test test-all test-lowest bench bench-quick
 
 demo: .venv/demo.ready
 	rm -rf build/demo
@@ -14,13 +14,15 @@ demo: .venv/demo.ready
 	$(BIN)/conewalk run build/demo/floor.toml
 	$(BIN)/conewalk report build/demo/floor.journal.jsonl
 
+test: CHOICE := -m "not thorough"
+
 # The tests start hundreds of processes, which must not each compile the source.
-test: .venv/dev.ready
+test test-all: .venv/dev.ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/python -m compileall -q src
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 $(CHOICE)
 
 test-lowest: $(LOWEST)/ready
 	$(LOWEST)/bin/pytest -q -n 2

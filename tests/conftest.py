@@ -1,7 +1,12 @@
+import gc
 import signal
 import sys
+from functools import cache, partial
+from multiprocessing import get_context
 
+import loky
 import pytest
+import typer.testing
 from hypothesis import settings
 
 from conewalk._cli.simulator.function import _load
@@ -10,6 +15,12 @@ from conewalk._methods import METHODS
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+# Typer would read the annotations of all commands anew for each one that a test gives.
+typer.testing._get_command = cache(typer.testing._get_command)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what is loaded by now stays, so the collector need not look through it again
 
 
 @pytest.fixture(params=[name for name, each in METHODS.items() if not each.plans])
@@ -21,6 +32,13 @@ def method(request):
 def no_waiting_for_the_disk(monkeypatch):
     """It guards only against a power cut. The tests of that put in an fsync of their own."""
     monkeypatch.setattr("os.fsync", lambda descriptor: None)
+
+
+@pytest.fixture
+def forked_workers(monkeypatch):
+    """Fresh interpreters take a second each to start. This is for tests of what comes after."""
+    pool = partial(loky.ProcessPoolExecutor, context=get_context("fork"))
+    monkeypatch.setattr(loky, "ProcessPoolExecutor", pool)
 
 
 @pytest.fixture

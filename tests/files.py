@@ -1,8 +1,10 @@
-"""Running the command line within the test's process, on files in the present folder."""
+"""Running the command line on files in the present folder."""
 
 import csv
 import json
+import subprocess
 import sys
+from contextlib import chdir
 from pathlib import Path
 
 from typer.testing import CliRunner
@@ -10,11 +12,22 @@ from typer.testing import CliRunner
 from conewalk._cli.app import app
 
 PYTHON = f"'{sys.executable}', '-S', '-E'"
+CONEWALK = [sys.executable, "-m", "conewalk"]
 
 
 def conewalk(line, code=0):
-    done = CliRunner().invoke(app, line.split(), catch_exceptions=False)
+    """Within the test's process, which is back in its folder afterwards."""
+    with chdir("."):
+        done = CliRunner().invoke(app, line.split(), catch_exceptions=False)
     assert done.exit_code == code, done.output
+    return done
+
+
+def as_process(line, code=0):
+    """It takes a second to start, so it is for tests of the real streams and exit codes."""
+    done = subprocess.run([*CONEWALK, *line.split()], capture_output=True, text=True)
+    assert done.returncode == code, done.stderr
+    assert "Traceback" not in done.stderr or "RuntimeError" in done.stderr
     return done
 
 

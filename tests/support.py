@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import daqp
 import numpy as np
+import pytest
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from conewalk import Status, minimize
@@ -19,7 +20,7 @@ ONCE = {"restarts": 0}  # options for a test whose subject is not the look for o
 
 
 def squares(center):
-    return lambda x: float(np.sum((x - np.asarray(center)) ** 2))
+    return lambda x: float(((x - np.asarray(center)) ** 2).sum())
 
 
 def rosenbrock(x):
@@ -30,21 +31,21 @@ class Watched:
     """An objective that keeps its own record of the calls and asserts the promise on each."""
 
     def __init__(self, fun, bounds=None, constraints=(), no_room=()):
-        self.fun, self.bounds, self.no_room = fun, bounds, list(no_room)
+        self.fun, self.bounds = fun, bounds
         self.constraints = constraints if isinstance(constraints, list | tuple) else [constraints]
+        self.equalities = [rows.lb == rows.ub for rows in self.constraints]
+        for equal in self.equalities:
+            equal[list(no_room)] = True
         self.points, self.values = [], []
 
     def __call__(self, x):
         if self.bounds is not None:
-            assert np.all(x >= self.bounds.lb)
-            assert np.all(x <= self.bounds.ub)
-        for rows in self.constraints:
-            product = rows.A @ x
-            equal = rows.lb == rows.ub
-            equal[self.no_room] = True
-            allowed = np.where(equal, 1e-12 * (1 + abs(rows.A) @ np.abs(x)), 0.0)
-            assert np.all(product - rows.ub <= allowed)
-            assert np.all(rows.lb - product <= allowed)
+            assert ((x >= self.bounds.lb) & (x <= self.bounds.ub)).all()
+        for rows, equal in zip(self.constraints, self.equalities, strict=True):
+            product, allowed = rows.A @ x, 0.0
+            if equal.any():
+                allowed = np.where(equal, 1e-12 * (1 + abs(rows.A) @ np.abs(x)), 0.0)
+            assert ((product - rows.ub <= allowed) & (rows.lb - product <= allowed)).all()
         self.points.append(x.copy())
         self.values.append(self.fun(x))
         return self.values[-1]
@@ -69,6 +70,11 @@ class Fenced:
         return self.fun(x)
 
 
+def thorough(*values, id=None):
+    """A case of a parametrised test that only `make test-all` runs."""
+    return pytest.param(*values, id=id, marks=pytest.mark.thorough)
+
+
 class _Miss(AssertionError):
     """One draw fell short in quality."""
 
@@ -82,16 +88,19 @@ def quality():
         raise _Miss(str(error)) from error
 
 
-def mostly(needed, *, of):
+def mostly(needed, *, of, slow=False):
     """Run a test with `seed` = 0, 1, ... until it has passed `needed` times, in at most `of`.
 
     Only the assertions under `quality()` are a matter of rate. Every other one is a promise, and
     fails the test in whichever draw it breaks.
+
+    A `slow` test is marked as thorough. Beside it stands a quick case, which is the same test up
+    to its first pass, so that the feature and the promises are still tried in every run.
     """
 
     def decorate(test):
         @functools.wraps(test)
-        def over_draws(*args, **kwargs):
+        def over_draws(*args, passes=needed, **kwargs):
             misses = []
             for seed in range(of):
                 try:
@@ -102,12 +111,14 @@ def mostly(needed, *, of):
                     broken.add_note(f"with seed {seed}")
                     raise
                 assert len(misses) <= of - needed, "\n".join([f"not {needed} of {of}", *misses])
-                if seed + 1 - len(misses) == needed:
+                if seed + 1 - len(misses) == passes:
                     return
 
         others = [p for p in inspect.signature(test).parameters.values() if p.name != "seed"]
+        others += [inspect.Parameter("passes", inspect.Parameter.KEYWORD_ONLY)] * slow
         over_draws.__signature__ = inspect.Signature(others)  # or pytest would seek a fixture
-        return over_draws
+        cases = [pytest.param(1, id="once"), thorough(needed, id="rate")]
+        return pytest.mark.parametrize("passes", cases)(over_draws) if slow else over_draws
 
     return decorate
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, rosen
 from scipy.optimize import minimize as scipy_minimize
-from support import ONCE, mostly, near, promised, quality, squares
+from support import ONCE, mostly, near, promised, quality, squares, thorough
 
 from conewalk import Status, minimize
 
@@ -44,7 +44,7 @@ def narrow_well(x):
         (squares([1, 2, 3]), [np.sin(np.pi), 1, 1], Bounds(0, np.inf), 0),
     ],
 )
-@mostly(3, of=4)
+@mostly(3, of=4, slow=True)
 def test_the_start_says_little_about_the_units(fun, x0, bounds, least, seed):
     result = promised(fun, x0, values="rough", bounds=bounds, seed=seed, options=ONCE)
     assert result.fun == fun(result.x)
@@ -211,7 +211,7 @@ def test_printed_digits_are_named(seed):
     [(lambda x: 1e12 + rosen(x), 1e-3), (lambda x: rosen(np.round(x, 3)), 1e-2)],
     ids=["a huge offset", "rounded inputs"],
 )
-@mostly(4, of=6)
+@mostly(4, of=6, slow=True)
 def test_rounding_that_the_digits_hide(fun, error, seed):
     result = promised(fun, near([-1.2, 1], seed), values="rough", seed=seed)
     assert not result.success or "precision" in result.message
@@ -227,7 +227,7 @@ def test_single_precision(seed):
         assert result.success and result.nfev < 2000 and rosen(result.x) < 1e-6
 
 
-@pytest.mark.parametrize("blur", ["float32", "relative noise", "slight noise"])
+@pytest.mark.parametrize("blur", ["float32", thorough("relative noise"), thorough("slight noise")])
 @mostly(1, of=2)  # each run takes seconds
 def test_blurred_values_in_many_variables(blur, seed):
     rng, weights = np.random.default_rng(seed), np.geomspace(1, 100, 201)

@@ -6,12 +6,10 @@ import threading
 import time
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
 from itertools import count
 from multiprocessing import get_context
 from pathlib import Path
 
-import loky
 import numpy as np
 import pytest
 import scipy.optimize
@@ -165,10 +163,7 @@ def test_a_command_that_always_fails_is_given_up(here, patient, forked, monkeypa
 
 
 @pytest.fixture
-def forked(monkeypatch):
-    """Fresh interpreters take a second each to start."""
-    pool = partial(loky.ProcessPoolExecutor, context=get_context("fork"))
-    monkeypatch.setattr(loky, "ProcessPoolExecutor", pool)
+def forked(forked_workers, monkeypatch):
     monkeypatch.setattr(overdue, "_TIMES_USUAL", 2)  # so a stalled machine may lose a point more
 
 

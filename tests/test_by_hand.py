@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from files import conewalk, edit, rows, write
+from support import thorough
 
 from conewalk import read_journal
 
@@ -54,8 +55,9 @@ def test_the_table_has_ids_settings_and_empty_results():
     assert text.startswith(HEADER + "1,0.1234567,") and text.count(",,\n") == 3
 
 
-@pytest.mark.parametrize("counts", [[3], [1, 4, 2]])
-@pytest.mark.parametrize("digits", [15, 4])
+@pytest.mark.parametrize(
+    ("counts", "digits"), [([1, 4, 2], 4), thorough([1, 4, 2], 15), thorough([3], 4), ([3], 15)]
+)
 def test_a_lab_finds_the_optimum_whatever_it_rounds_to(counts, digits):
     for day in range(12):
         asked = ask(f"--count {counts[day % len(counts)]}")

@@ -1,4 +1,4 @@
-"""The `conewalk` command, as a real process."""
+"""The `conewalk` command, given from outside the problem's folder."""
 
 import csv
 import json
@@ -12,11 +12,11 @@ from html.parser import HTMLParser
 import psutil
 import pytest
 from distributed import LocalCluster
+from files import CONEWALK, as_process, conewalk
 
 from conewalk import read_journal
 from conewalk._interface.text.cells import inert
 
-CONEWALK = [sys.executable, "-m", "conewalk"]
 PROBLEM = """constraints = ["a + b <= 1"]
 [variables]
 a = {{ min = 0, start = 0 }}
@@ -47,38 +47,28 @@ COMMAND, FUNCTION = (
 
 
 @pytest.fixture
-def folder(tmp_path):
-    (tmp_path / "job").mkdir()
-    (tmp_path / "job" / "model.py").write_text(MODEL)
-    return tmp_path / "job"
+def folder(here):
+    (here / "job").mkdir()
+    (here / "job" / "model.py").write_text(MODEL)
+    return here / "job"
 
 
 def write(folder, objective=FUNCTION, solver=""):
     (folder / "p.toml").write_text(PROBLEM.format(objective=objective, solver=solver))
 
 
-def conewalk(folder, *words):
-    done = subprocess.run([*CONEWALK, *words], cwd=folder.parent, capture_output=True, text=True)
-    assert "Traceback" not in done.stderr or "RuntimeError" in done.stderr
-    return done
+def run_json(flags="", through=conewalk):
+    return json.loads(through(f"run job/p.toml --json {flags}").stdout)
 
 
-def run_json(folder, *flags):
-    return json.loads(conewalk(folder, "run", "job/p.toml", "--json", *flags).stdout)
-
-
-def test_the_example_from_init_runs(tmp_path):
-    here = tmp_path / "new"
-    assert conewalk(here, "init", "new").returncode == 0
-    assert "exists already" in conewalk(here, "init", "new").stderr
-    assert (
-        "Degrees of freedom: 4 (5 variables, less 1"
-        in conewalk(here, "check", "new/mix.toml").stdout
-    )
-    assert sorted(path.name for path in here.iterdir()) == ["mix.toml", "simulate.py"]
-    (here / "mix.toml").write_text((here / "mix.toml").read_text().replace("= 150", "= 8"))
-    done = conewalk(here, "run", "new/mix.toml")
-    assert done.returncode == 0
+def test_the_example_from_init_runs(here):
+    new = here / "new"
+    conewalk("init new")
+    assert "exists already" in conewalk("init new", 2).stderr
+    assert "Degrees of freedom: 4 (5 variables, less 1" in conewalk("check new/mix.toml").stdout
+    assert sorted(path.name for path in new.iterdir()) == ["mix.toml", "simulate.py"]
+    (new / "mix.toml").write_text((new / "mix.toml").read_text().replace("= 150", "= 8"))
+    done = as_process("run new/mix.toml")
     assert "Active constraints (those with no slack at this point)\n" in done.stdout
     assert done.stdout.endswith(f"conewalk report new{os.sep}mix.journal.jsonl\n")
     assert "8 evaluations" in done.stdout
@@ -87,9 +77,9 @@ def test_the_example_from_init_runs(tmp_path):
 
 def test_json_resuming_and_a_fresh_start(folder):
     write(folder, solver="max_evals = 6")
-    assert run_json(folder)["status"] == "MAX_EVALS"
+    assert run_json(through=as_process)["status"] == "MAX_EVALS"
     write(folder, solver="target = 2.9199999")
-    answer = run_json(folder)
+    answer = run_json()
     assert list(answer) == ["x", "fun", "nfev", "success", "status", "message"]
     assert answer["x"] == pytest.approx({"a": 0.6, "b": 0.4}, abs=1e-3)
     assert (answer["fun"], answer["success"]) == (pytest.approx(2.92), True)
@@ -97,22 +87,20 @@ def test_json_resuming_and_a_fresh_start(folder):
 
     old = (folder / "p.journal.jsonl").read_bytes()
     write(folder, COMMAND, "max_evals = 3")
-    refused = conewalk(folder, "run", "job/p.toml")
-    assert (refused.returncode, "--fresh" in refused.stderr) == (3, True)
-    assert run_json(folder, "--fresh")["nfev"] == 3
+    assert "--fresh" in conewalk("run job/p.toml", 3).stderr
+    assert run_json("--fresh")["nfev"] == 3
     assert (folder / "p.journal.1.jsonl").read_bytes() == old
 
 
 def test_it_gives_up_when_the_first_few_fail_and_starts_over_once_mended(folder):
     write(folder, COMMAND, "max_evals = 9")
     (folder / "broken").touch()
-    done = conewalk(folder, "run", "job/p.toml")
-    assert done.returncode == 1
+    done = as_process("run job/p.toml", 1)
     assert "All 5 evaluations failed" in done.stderr
     assert "RuntimeError: =1+1" in done.stderr
     assert "\x1b" not in done.stderr
     (folder / "broken").unlink()
-    assert "9 evaluations (0 failed)" in conewalk(folder, "run", "job/p.toml").stdout
+    assert "9 evaluations (0 failed)" in conewalk("run job/p.toml").stdout
 
 
 @pytest.mark.parametrize(
@@ -131,8 +119,8 @@ def test_it_gives_up_when_the_first_few_fail_and_starts_over_once_mended(folder)
 def test_bad_input_is_refused_before_anything_is_written(folder, objective, old, new, message):
     write(folder, objective)
     (folder / "p.toml").write_text((folder / "p.toml").read_text().replace(old, new))
-    done = conewalk(folder, "run", "job/p.toml", "--json")
-    assert (done.returncode, done.stdout) == (2, "")
+    done = conewalk("run job/p.toml --json", 2)
+    assert done.stdout == ""
     assert message in done.stderr
     assert not list(folder.glob("*.jsonl"))
 
@@ -161,21 +149,21 @@ def test_signals_stop_cleanly_with_the_best_so_far(folder, number, workers):
 
 def test_fresh_leaves_other_files_alone(folder):
     write(folder)
-    done = conewalk(folder, "run", "job/p.toml", "--journal", "job/model.py", "--fresh")
-    assert (done.returncode, (folder / "model.py").read_text()) == (3, MODEL)
+    conewalk("run job/p.toml --journal job/model.py --fresh", 3)
+    assert (folder / "model.py").read_text() == MODEL
 
 
 def test_the_summary_says_why_some_evaluations_failed(folder):
     write(folder, solver="max_evals = 8")
     (folder / "spiteful").touch()
-    assert "× RuntimeError" in conewalk(folder, "run", "job/p.toml").stdout
+    assert "× RuntimeError" in conewalk("run job/p.toml").stdout
 
 
 def test_a_scheduler_sends_evaluations_to_a_cluster(folder):
     write(folder, COMMAND, "workers = 2\nmax_evals = 8")
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=1, **settings) as cluster:
-        assert run_json(folder, "--scheduler", cluster.scheduler_address)["nfev"] == 8
+    with LocalCluster(n_workers=1, processes=False, protocol="tcp", **settings) as cluster:
+        assert run_json(f"--scheduler {cluster.scheduler_address}")["nfev"] == 8
         assert cluster.scheduler.n_tasks == 8
 
 
@@ -196,8 +184,8 @@ class Page(HTMLParser):
 def test_the_report_keeps_outside_text_as_text(folder):
     write(folder, solver="max_evals = 25")
     (folder / "spiteful").touch()
-    answer = run_json(folder)
-    assert conewalk(folder, "report", "job/p.journal.jsonl").returncode == 0
+    answer = run_json(through=as_process)
+    conewalk("report job/p.journal.jsonl")
 
     page = Page((folder / "p.journal.html").read_text("utf-8"))
     assert "svg" in page.tags

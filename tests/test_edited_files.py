@@ -1,14 +1,12 @@
 """`conewalk run` after an outage, or an edit of the problem file or of what it names."""
 
 import csv
-import json
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from files import answer, conewalk
 
 from conewalk import read_journal
 from conewalk._cli.problem_file.job import read_job
@@ -57,11 +55,6 @@ def run(folder, said=None, **flags):
 
 def calls(folder):
     return (folder / "run.log").read_text().count("\n")
-
-
-def conewalk(folder, *words):
-    command = [sys.executable, "-m", "conewalk", *words]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True)
 
 
 @pytest.mark.parametrize(
@@ -200,9 +193,9 @@ def test_a_new_order_is_not_trusted_where_the_objective_reads_by_position(folder
         run(folder)
 
 
-def test_from_takes_a_journal_or_its_table_once(folder):
+def test_from_takes_a_journal_or_its_table_once(folder, here):
     first = run(folder)
-    assert conewalk(folder, "report", "p.journal.jsonl").returncode == 0
+    conewalk("report p.journal.jsonl")
     source = (folder / "p.journal.jsonl").rename(folder / "old.jsonl")
     edit(folder / "p.toml", A + B, B + A, "= 14", "= 3")
     for path in (source, folder / "p.journal.csv"):
@@ -217,19 +210,19 @@ def test_from_takes_a_journal_or_its_table_once(folder):
     assert (folder / "p.journal.jsonl").exists()
 
 
-def test_an_outage_stops_the_command_with_its_cause_and_the_next_goes_on(folder):
+def test_an_outage_stops_the_command_with_its_cause_and_the_next_goes_on(folder, here):
     edit(folder / "p.toml", "= 14", "= 200")
     (folder / "down").touch()
-    done = conewalk(folder, "run", "p.toml")
-    assert (done.returncode, calls(folder)) == (1, 20)
+    done = conewalk("run p.toml", 1)
+    assert calls(folder) == 20
     assert "outage" in done.stdout
     assert "8 × exit code 1: FATAL: no licence" in done.stdout
     (folder / "down").unlink()
-    answer = json.loads(conewalk(folder, "run", "p.toml", "--json", "--retry-failed").stdout)
-    assert answer["x"] == pytest.approx({"a": 0.5, "b": 0.5}, abs=1e-5)
+    found = answer("--retry-failed")
+    assert found["x"] == pytest.approx({"a": 0.5, "b": 0.5}, abs=1e-5)
     lines = (folder / "run.log").read_text().splitlines()
     assert read_journal(folder / "p.journal.jsonl").notes[12].startswith("withdrawn: exit code 1")
-    assert (answer["success"], lines[20]) == (True, lines[12])
+    assert (found["success"], lines[20]) == (True, lines[12])
 
 
 def test_an_outage_is_noticed_when_an_edit_has_left_no_feasible_value(folder):
@@ -245,16 +238,16 @@ def test_a_journal_of_format_1_that_holds_only_failures_starts_over(folder):
     assert (result.nfail, result.history.x[0].tolist()) == (0, [0.1, 0.2])
 
 
-def test_the_report_gives_the_runs_answer_and_not_the_luckiest_draw(folder):
+def test_the_report_gives_the_runs_answer_and_not_the_luckiest_draw(folder, here):
     (folder / "m.py").write_text(
         "import random\nrandom.seed(0)\n"
         "def f(x): return (x[0] - 0.3) ** 2 + (x[1] - 0.4) ** 2 + random.gauss(0, 0.01)"
     )
     command = next(line for line in PROBLEM.splitlines() if line.startswith("command"))
     edit(folder / "p.toml", command, 'function = "m.py:f"', "= 14", "= 90")
-    answer = json.loads(conewalk(folder, "run", "p.toml", "--json").stdout)
-    conewalk(folder, "report", "p.journal.jsonl")
+    found = answer()
+    conewalk("report p.journal.jsonl")
     page = (folder / "p.journal.html").read_text()
-    assert all(f"{number:.10g}" in page for number in (answer["fun"], *answer["x"].values()))
+    assert all(f"{number:.10g}" in page for number in (found["fun"], *found["x"].values()))
     with (folder / "p.journal.csv").open() as table:
-        assert np.min([float(row["value"]) for row in csv.DictReader(table)]) < answer["fun"]
+        assert np.min([float(row["value"]) for row in csv.DictReader(table)]) < found["fun"]

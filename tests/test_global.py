@@ -99,7 +99,7 @@ def test_a_small_grid_is_evaluated_whole_and_no_point_twice():
     assert result.success and result.x.tolist() == [1, 3] and "every allowed" in result.message
 
 
-@mostly(3, of=4)
+@mostly(3, of=4, slow=True)
 def test_grids_logs_limits_failures_and_batches_together(seed):
     def fun(x):
         assert x[0] == round(x[0])
@@ -127,6 +127,7 @@ def test_a_fit_finds_the_frequency_that_a_local_one_misses(seed):
         assert result.x == pytest.approx([1.5, 23], rel=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("method", "budget"), [("global", 32), ("auto", 48)])
 def test_under_noise_the_answer_is_an_estimate_whose_error_is_true(method, budget):
     covered, left = [], []
@@ -217,7 +218,7 @@ def test_ask_and_init_suggest_it_only_where_it_suits():
     assert 'method = "global"' in conewalk("init new").output
 
 
-@mostly(2, of=3)
+@mostly(2, of=3, slow=True)
 def test_restarts_under_heavy_noise_average_and_do_not_pick_the_luckiest_search(seed):
     truth, fun, x0 = noisy_dome(seed, 2)
     box = {"bounds": Bounds(0, 1), "max_evals": 250, "seed": seed}

@@ -21,7 +21,7 @@ def in_a_ball(weights, size, start, steps, is_kept):
 
 
 @pytest.mark.parametrize("is_kept", [True, False])
-@mostly(4, of=6)
+@mostly(4, of=6, slow=True)
 def test_fine_steps_and_a_whole_number(is_kept, seed):
     rng, step = np.random.default_rng(seed), (*STEPS, 1e-10)[seed % 4]
     weights, size = rng.uniform(2, 6, 3), rng.uniform(24, 35)
@@ -45,7 +45,7 @@ def test_one_whole_number_gives_way_to_another(is_kept, seed):
 
 
 @pytest.mark.parametrize("is_kept", [True, False])
-@mostly(5, of=7)
+@mostly(5, of=7, slow=True)
 def test_random_convex_problems(is_kept, seed):
     """Against SLSQP, run for every setting of the whole numbers."""
     rng, step = np.random.default_rng(seed), STEPS[seed // 2 % 3]
@@ -78,7 +78,7 @@ def test_random_convex_problems(is_kept, seed):
         assert result.fun == pytest.approx(least, abs=max(step * weights[:fine].sum(), 1e-4))
 
 
-@mostly(2, of=3)
+@mostly(2, of=3, slow=True)
 def test_a_start_is_found_where_the_tangents_of_a_formula_mislead(seed):
     fun = Fenced(np.sum, lambda x: [61, 37, 19, 7, 1] @ x**-3.0, 0, 1)
     problem = {"bounds": (1, 100), "integrality": True, "constraints": fun.constraint}

@@ -62,7 +62,7 @@ class TestExactValues:
         with quality():
             assert result.success
 
-    @mostly(2, of=3)
+    @mostly(2, of=3, slow=True)
     def test_just_above_100_variables(self, seed):
         """Models of the same function reach 0.02 from 2,400 in these evaluations."""
         weights = np.geomspace(1, 100, 110)
@@ -70,7 +70,7 @@ class TestExactValues:
         with quality():
             assert result.fun < 0.03
 
-    @mostly(2, of=3)
+    @mostly(2, of=3, slow=True)
     def test_a_kink_with_a_limit_that_never_binds(self, seed):
         def fun(x):
             return 100 * abs(x[1] - x[0] ** 2) + abs(1 - x[0]), [x.sum()]
@@ -126,6 +126,7 @@ class TestMishaps:
 
 
 class TestNoise:
+    @pytest.mark.thorough
     def test_on_a_grid_it_is_found_and_the_value_is_unbiased(self):
         def run(seed):
             rng = np.random.default_rng(seed)
@@ -177,7 +178,7 @@ class TestNoise:
             assert 0.02 < after.noise < 0.12
             assert after.x @ after.x <= 25 and after.x @ [3, 4] > 24
 
-    @mostly(5, of=6)
+    @mostly(5, of=6, slow=True)
     def test_a_sampled_rate_ends_inside_its_limit(self, seed):
         rng = np.random.default_rng(seed)
 

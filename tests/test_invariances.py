@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from support import ONCE
+from support import ONCE, thorough
 
 from benchmarks.profiles import points
 from benchmarks.variants import CHANGES, SWITCHES, TERRAINS, draw, draw_large, solve
@@ -30,7 +30,7 @@ def outcomes(terrain, change=None):
     return np.array(rows).T
 
 
-@pytest.mark.parametrize("terrain", TERRAINS)
+@pytest.mark.parametrize("terrain", [TERRAINS[0], *map(thorough, TERRAINS[1:])])
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_change_costs_little_on_any_terrain(change, terrain):
     (plain, plain_left, _), (scores, left, success) = outcomes(terrain), outcomes(terrain, change)
@@ -39,12 +39,14 @@ def test_a_change_costs_little_on_any_terrain(change, terrain):
     assert scores.mean() >= plain.mean() - 8
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_change_costs_next_to_nothing_over_all_terrains(change):
     losses = [outcomes(terrain)[0] - outcomes(terrain, change)[0] for terrain in TERRAINS]
     assert np.mean(losses) <= 3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("size", SWITCHES)
 def test_one_variable_more_or_fewer_gains_about_as_many_digits(size):
     """Runs in many variables are dear, so the larger sizes get one short run each."""

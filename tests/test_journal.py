@@ -19,7 +19,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import Bounds, LinearConstraint
-from support import Watched, rosenbrock
+from support import Watched, rosenbrock, thorough
 
 from conewalk import JournalError, Optimizer, Status, minimize, read_journal
 from conewalk._journal.file import set_aside
@@ -188,7 +188,7 @@ conewalk.minimize(fun, [-1.2, 1, 0, 0], max_evals=120, journal="run.jsonl", work
 """
 
 
-@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("workers", [1, thorough(2)])
 def test_kill_9_at_random_moments(tmp_path, workers):
     command, calls = [sys.executable, "-c", CHILD, str(workers)], tmp_path / "calls"
     calls.touch()

@@ -22,14 +22,15 @@ class OnGrid(Watched):
 
     def __init__(self, fun, steps, *problem, may_repeat=False):
         super().__init__(fun, *problem)
-        self.steps, self.may_repeat = steps, may_repeat
+        self.steps, self.may_repeat, self.seen = steps, may_repeat, set()
 
     def __call__(self, x):
         for value, step in zip(
             x.tolist(), np.broadcast_to(self.steps, x.size).tolist(), strict=True
         ):
             assert not step or Decimal(repr(value)) % Decimal(repr(step)) == 0
-        assert self.may_repeat or not any(np.array_equal(x, each) for each in self.points)
+        assert self.may_repeat or tuple(x) not in self.seen
+        self.seen.add(tuple(x))
         return super().__call__(x)
 
     @property
@@ -209,7 +210,7 @@ class TestGrids:
 class TestWithOtherConstraints:
     @pytest.mark.parametrize("is_kept", [False, True])
     @pytest.mark.parametrize("steps", [[1, 0], [1, 1]])
-    @mostly(2, of=3)
+    @mostly(2, of=3, slow=True)
     def test_a_disc(self, steps, is_kept, seed):
         def fun(x):
             assert x @ x <= 30 or not is_kept
@@ -226,7 +227,7 @@ class TestWithOtherConstraints:
         with quality():
             assert result.success and result.fun == pytest.approx(-best)
 
-    @mostly(2, of=3)
+    @mostly(2, of=3, slow=True)
     def test_bars_of_stock_sizes_under_a_stress_limit(self, seed):
         def simulate(x):
             bars, width, height = x

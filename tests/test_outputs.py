@@ -68,6 +68,7 @@ def test_best_means_feasible(capsys):
 
 @pytest.mark.parametrize("workers", [1, 2])
 @pytest.mark.parametrize("as_dict", [False, True])
+@pytest.mark.usefixtures("forked_workers")
 def test_one_simulator_behind_two_functions_runs_once_for_each_point(tmp_path, workers, as_dict):
     cache = {}
 

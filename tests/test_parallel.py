@@ -14,7 +14,6 @@ from multiprocessing import get_context
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, LocalCluster
 from support import rosenbrock
 
 from conewalk import Status, minimize, read_journal
@@ -112,6 +111,8 @@ def test_any_executor_is_used_and_left_open():
 
 
 def test_dask_with_a_worker_killed_mid_run(tmp_path):
+    from distributed import Client, LocalCluster  # here, since other workers import this module
+
     def fun(x):
         if x[0] != -1.2 and first_time(tmp_path / "died"):
             os.kill(os.getpid(), signal.SIGKILL)

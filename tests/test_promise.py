@@ -48,6 +48,7 @@ def test_promise_with_variables_of_any_scale_and_any_start(kind, seed, spread, n
     assert result.fun == min(watched.values)
 
 
+@pytest.mark.thorough
 def test_equalities_do_not_drift_over_a_long_run():
     watched = Watched(lambda x: -float(len(watched.values)), *simplex(6))
     result = minimize(watched, None, method="dspfd-2", max_evals=8000, **watched.problem)

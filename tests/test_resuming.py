@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint
-from support import ONCE, Watched, mostly, near, quality, rosenbrock, squares
+from support import ONCE, Watched, mostly, near, quality, rosenbrock, squares, thorough
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from conewalk import JournalError, Optimizer, Status, minimize, read_journal
@@ -120,7 +120,7 @@ class TestAnotherMachine:
             (lambda seed: lambda x: float(f"{10 + bowl(x):.4g}"), 1.0, 0.02),
         ],
     )
-    @mostly(4, of=7)
+    @mostly(4, of=7, slow=True)
     def test_it_goes_on_from_what_the_points_show(
         self, tmp_path, elsewhere, make, units, accuracy, seed
     ):
@@ -216,7 +216,7 @@ class TestOutages:
         second = minimize(bowl, START, journal=path, max_evals=30)
         assert (second.nfail, second.history.x[0].tolist()) == (0, START)
 
-    @pytest.mark.parametrize("seed", range(3))
+    @pytest.mark.parametrize("seed", [0, thorough(1), thorough(2)])
     def test_edges_and_chance_failures_are_no_outage(self, method, seed):
         rng = np.random.default_rng(seed)
 
@@ -320,6 +320,9 @@ class TestEditedProblems:
         assert path.read_bytes() == before
 
 
+CHAOS_SEEDS = int(os.environ.get("CHAOS_SEEDS", "2"))
+
+
 def job(folder, threads, rows, top, batch, kill=0, outage=np.inf):
     calls = itertools.count(1)
 
@@ -340,7 +343,7 @@ def job(folder, threads, rows, top, batch, kill=0, outage=np.inf):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.parametrize("seed", range(int(os.environ.get("CHAOS_SEEDS", "2"))))
+@pytest.mark.parametrize("seed", [0, *map(thorough, range(1, CHAOS_SEEDS))])
 def test_kills_outages_edits_and_threads_at_random_lose_and_repeat_nothing(tmp_path, seed):
     rng = np.random.default_rng(seed)
     rows = [([1, 1, 1], 3.5), ([2, 0, 0], 2.4), ([0, 1, -1], 0.5), ([0, 0, 1], 0.2)]

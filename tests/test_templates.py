@@ -53,7 +53,7 @@ def kept():
 pytestmark = pytest.mark.usefixtures("here")
 
 
-def test_two_workers_never_mix_up_a_fixed_output_file():
+def test_two_workers_never_mix_up_a_fixed_output_file(forked_workers):
     prepare(script=SIMULATOR + "sleep 0.03", solver="workers = 2\nmax_evals = 20")
     assert "warning" not in conewalk("run p.toml").output
     assert history().fun == pytest.approx(truth(history().x))
@@ -61,6 +61,7 @@ def test_two_workers_never_mix_up_a_fixed_output_file():
 
 
 @pytest.mark.parametrize(("ending", "name"), [("", "'result.out'"), ("; rm -f result.out", "gone")])
+@pytest.mark.usefixtures("forked_workers")
 def test_an_older_file_that_writes_to_its_shared_folder_gets_one_warning(ending, name):
     command = f'["sh", "-c", "echo {{a}} > result.out; echo {{a}}{ending}"]'
     text = f"[variables]\na = {{ min = 0, max = 1 }}\n[objective]\ncommand = {command}\n[solver]\n"

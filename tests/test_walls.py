@@ -12,7 +12,7 @@ def first_feasible(result):
     return 1 + np.append(result.history.feasible & np.isfinite(result.history.fun), True).argmax()
 
 
-@mostly(3, of=4)
+@mostly(3, of=4, slow=True)
 def test_a_band_that_fails_across_the_way_down_is_crossed(seed):
     rng = np.random.default_rng(seed)
     center, tilt, edge = rng.uniform(20, 80, 4), rng.uniform(-0.15, 0.15, 4), rng.uniform(65, 75)
@@ -42,7 +42,7 @@ def test_a_first_feasible_point_comes_about_as_soon_as_by_chance(seed):
         assert first_feasible(result) <= 25
 
 
-@mostly(3, of=4)
+@mostly(3, of=4, slow=True)
 def test_a_count_that_is_zero_wherever_it_is_met(seed):
     price = np.random.default_rng(seed).uniform(0.7, 1.4, 2)
 
@@ -58,7 +58,7 @@ def test_a_count_that_is_zero_wherever_it_is_met(seed):
         assert result.fun < enough
 
 
-@mostly(3, of=4)
+@mostly(3, of=4, slow=True)
 def test_it_looks_on_where_the_limits_cannot_be_met_from_the_start(seed):
     island = np.random.default_rng(seed).uniform(0.7, 0.9, 3)
 
@@ -83,7 +83,7 @@ def test_idle_steps_along_an_edge_are_not_put_down_to_the_budget():
     assert "gained almost nothing" in long.message and long.fun < -24.95
 
 
-@mostly(4, of=6)
+@mostly(4, of=6, slow=True)
 def test_a_fixed_penalty_beside_rounded_values_is_followed_as_an_edge(seed):
     fun, x0, least = KINDS["the same, with a fixed penalty"](np.random.default_rng(50 + seed), 3)
     enough = least + 0.1 * (fun(x0) - least)

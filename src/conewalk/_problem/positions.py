@@ -11,7 +11,6 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from conewalk._arrays import Array
 
@@ -109,6 +108,8 @@ def curve_at(own: Positions, curve: Array, wanted: Array, name: str) -> Array:
     Two neighbouring rows at one position are a jump, and at the jump itself the second counts.
     `name` is that of the positions, for messages.
     """
+    from scipy.interpolate import PchipInterpolator  # it is slow to import, and seldom needed
+
     places, curve, is_jump = _in_order(own, curve, name)
     if own.scale == LABELS:
         if (missing := np.flatnonzero(~np.isin(wanted, places))).size:
