@@ -129,6 +129,23 @@ def test_repeats_rule_out_a_better_point_that_is_just_outside(seed):
         assert result.success and np.abs(result.x - best).sum() == 1
 
 
+@mostly(11, of=12)
+def test_a_corner_of_rounded_limits_is_not_left_for_a_kink_that_is_not_there(seed):
+    rng, n = np.random.default_rng(seed), 3 + seed % 2
+    best, normals = rng.uniform(-1, 1, n), np.eye(n) + 0.3 * rng.standard_normal((n, n))
+    slope = rng.uniform(0.5, 2, n) @ normals  # so all n limits bind at the minimum, which is 10
+
+    def simulate(x):
+        u = normals @ (x - best)
+        return 10 + slope @ (x - best), np.round(40 * (np.expm1(-u) + 0.1 * np.roll(u, 1) ** 2), 6)
+
+    x0 = best + np.linalg.solve(normals, rng.uniform(0.3, 1, n))
+    settings = {"bounds": (-4, 4), "outputs": [(None, 0)] * n, "options": ONCE, "seed": seed}
+    result = promised(simulate, x0, values="rough", max_evals=125, **settings)
+    with quality():
+        assert result.success and result.fun < 10.001
+
+
 @mostly(6, of=10)
 def test_a_steep_curved_kink_is_followed_onto_a_curved_limit(seed):
     rng = np.random.default_rng(seed)

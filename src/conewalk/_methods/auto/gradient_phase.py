@@ -67,7 +67,7 @@ class GradientPhase:
         self._hessian = _definite(state.memory.hessian) if terrain is Terrain.MODELLED else None
         is_blind = terrain is Terrain.MODELLED and self._hessian is None
         self._terrain = Terrain.SMOOTH if is_blind else terrain
-        self.center = state.center._replace(f=state.goal.summed(state.center))
+        self.center = state.center
         self._curved: Array | None = None  # the jump across the only kink that is near
         self._steps = self._updates = self._turns = 0
 
@@ -84,6 +84,7 @@ class GradientPhase:
 
     def _on_goal(self, steps: Steps[Ending]) -> Steps[Ending]:
         state, goal = self._state, self._state.goal
+        self.center = self.center._replace(f=goal.summed(self.center))  # at the present penalty
         ending = yield from goal.around(steps, goal.summed if goal.count else None)
         if self.center.record is not state.center.record:
             state.add([end := goal.see(self.center)])

@@ -36,6 +36,7 @@ from conewalk._arrays import Array, norm
 from conewalk._geometry.frame import Frame
 from conewalk._methods.auto import units
 from conewalk._methods.auto.check_phase import LEAST_RADIUS, CheckPhase, given_up, unchecked
+from conewalk._methods.auto.easing import eased
 from conewalk._methods.auto.edge_phase import EdgePhase
 from conewalk._methods.auto.ending import Ending
 from conewalk._methods.auto.examination import examine
@@ -62,9 +63,6 @@ _EDGE_START = 8.0  # radii: an edge is noticed after three failed steps, and eac
 _FALSE_ALARMS = 2  # after which the models stop looking out for kinks
 _FIRST_RESURVEY, _RESURVEY_GROWTH = 8, 2.5  # times n + 1; so surveys cost at most an eighth
 _SETTLED = 1e-6  # of the scale: about what the offset of differences from a kink leaves open
-# Models price a limit by the slope across a kink, which is about this many times that along it.
-# Steps along the kink would then crawl as they meet a curved limit.
-_ACROSS_KINK = 30.0
 _SCOUTING = 3  # gradient steps; or with models, as many evaluations
 _IDLE_PHASES = 12  # in a row that find no new point: two rounds of them all, so it is going round
 _NOISY_RADIUS = 1.0  # units: under heavy noise, shorter steps show nothing
@@ -342,17 +340,13 @@ class Search:
             return Ending.RESOLVED
         terrain = Terrain.MODELLED if models is Ending.RESOLVED else Terrain.SMOOTH
         terrain = Terrain.SUSPECT if is_suspect and state.has_model else terrain
-        start, penalty = state.center, state.goal.penalty
-        if is_eased := bool(is_suspect and state.goal.count and not self._was_eased):
-            self._was_eased = True
-            state.goal.set_penalty(penalty / _ACROSS_KINK)
+        is_eased = bool(is_suspect and state.goal.count and not self._was_eased)
+        self._was_eased |= is_eased
         gradients = GradientPhase(
             state, terrain, state.radius * (_GRADIENT_START if self._phase else 1)
         )
-        ending = yield from gradients.descend(
-            self._tol, _LONG * (self._n + 1) if state.has_model else np.inf
-        )
-        if is_eased and not state.keeps_gain(start, penalty):
+        descent = gradients.descend(self._tol, _LONG * (self._n + 1) if state.has_model else np.inf)
+        if not (ending := (yield from eased(state, descent) if is_eased else descent)):
             return Ending.KINKED
         if ending is Ending.SLOW and not self._needs_models:
             radius, state.radius = state.radius, LEAST_RADIUS

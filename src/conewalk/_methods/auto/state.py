@@ -130,14 +130,6 @@ class State:
         if rows.ids.size and (merits := self.goal.of(rows.values, rows.outputs)).min() < np.inf:
             self.move(rows.trial(self.run, merits.argmin()))
 
-    def keeps_gain(self, start: Trial, penalty: float) -> bool:
-        """Whether the centre also beats `start` at the penalty of then. If not, both come back."""
-        missed = norm(self.goal.violations(self._center.outputs))
-        if not (is_better := self._center.record.f + penalty * missed <= start.f):
-            self.goal.set_penalty(penalty)
-            self.move(start)
-        return is_better
-
     def add(self, trials: Sequence[Trial], worth: float = 1.0) -> None:
         """Let the models build on these. Each counts as so much of a step."""
         self.evaluations += worth * len(trials)
