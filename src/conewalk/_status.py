@@ -169,9 +169,9 @@ class Limit(Enum):
         "to multiples of {error:.2g}. For a closer answer, return or print more digits."
     )
     ROUGHNESS = (
-        "Converged as far as the precision of the objective allows: near the answer it moves in "
-        "steps or ripples of about {error:.2g}. For a closer answer, give the simulator more "
-        "digits of each variable, or tighten its own tolerances."
+        "Converged as far as the precision of the results allows: near the answer they move in "
+        "steps or ripples, which blur the value by about {error:.2g}. For a closer answer, let the "
+        "simulator read and print more digits, or tighten its own tolerances."
     )
     FLAT = (
         "Converged on a plateau: no small change improves the answer, but some changes leave the "
