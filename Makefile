@@ -22,7 +22,7 @@ test test-all: .venv/dev.ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/python -m compileall -q src
-	$(BIN)/pytest -q -n 2 $(CHOICE)
+	$(BIN)/pytest -q -n 2 --dist worksteal $(CHOICE)
 
 test-lowest: $(LOWEST)/ready
 	$(LOWEST)/bin/pytest -q -n 2

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, rosen
 from scipy.optimize import minimize as scipy_minimize
-from support import ONCE, mostly, near, promised, quality, squares, thorough
+from support import ONCE, mostly, near, promised, quality, squares
 
 from conewalk import Status, minimize
 
@@ -54,7 +54,7 @@ def test_the_start_says_little_about_the_units(fun, x0, bounds, least, seed):
 
 
 @pytest.mark.parametrize("code", [1e10, np.nan, -1e10, -999.0, 0.0])
-@mostly(4, of=5)
+@mostly(4, of=5, slow=True)
 def test_a_crash_now_and_then_returns_a_number(code, seed):
     rng = np.random.default_rng(seed)
 
@@ -78,7 +78,7 @@ def test_a_crash_now_and_then_returns_a_number(code, seed):
     ],
     ids=["a fixed cost", "a cusp", "a flat face", "a tread's corner"],
 )
-@mostly(3, of=4)
+@mostly(3, of=4, slow=True)
 def test_a_true_drop_is_not_set_aside(fun, x0, bounds, least, seed):
     result = promised(fun, x0, values="rough", bounds=bounds, seed=seed)
     with quality():
@@ -99,7 +99,7 @@ def test_crashes_that_return_zero_among_printed_values(seed):
 
 
 @pytest.mark.parametrize("stated", [None, 0.01])
-@mostly(5, of=6)
+@mostly(5, of=6, slow=True)
 def test_one_wild_low_value_beside_noise(stated, seed):
     rng, calls = np.random.default_rng(seed), iter(range(10**6))
     wild = [3, 20, 45][seed % 3]
@@ -116,13 +116,13 @@ def test_one_wild_low_value_beside_noise(stated, seed):
 
 def test_a_crash_on_the_very_first_call():
     calls = iter(range(10**6))
-    result = minimize(lambda x: 1 + rosen(x) if next(calls) else 0.0, [-1.2, 1])
+    result = minimize(lambda x: 1 + rosen(x) if next(calls) else 0.0, [-1.2, 1], options=ONCE)
     assert result.fun == pytest.approx(1)
     assert "The value 0 was set aside" in result.message
 
 
 def test_a_tiny_variable_is_not_said_to_be_on_its_bound():
-    result = minimize(fit(uptake, [3.4e-15, 0.2]), [1e-15, 0.1], bounds=Bounds(0, 1))
+    result = minimize(fit(uptake, [3.4e-15, 0.2]), [1e-15, 0.1], bounds=Bounds(0, 1), options=ONCE)
     assert result.x[0] == pytest.approx(3.4e-15, rel=1e-3, abs=0)
     assert result.active == []
 
@@ -165,6 +165,7 @@ def test_a_kinked_valley_is_no_minimum(seed):
     assert not result.success or result.fun < 1e-2
 
 
+@pytest.mark.thorough
 def test_wide_ripples_are_not_followed_as_kinks():
     spent = []
     for seed in range(40):
@@ -180,7 +181,7 @@ def test_wide_ripples_are_not_followed_as_kinks():
     assert np.mean(spent) < 15
 
 
-@mostly(4, of=6)
+@mostly(4, of=6, slow=True)
 def test_a_penalty_beside_noise(seed):
     rng = np.random.default_rng(seed)
 
@@ -195,7 +196,7 @@ def test_a_penalty_beside_noise(seed):
         assert result.fun == pytest.approx(bowl(result.x), abs=0.02)
 
 
-@mostly(4, of=6)
+@mostly(4, of=6, slow=True)
 def test_printed_digits_are_named(seed):
     def fun(x):
         return float(f"{10 + rosen(x):.4g}")
@@ -219,6 +220,7 @@ def test_rounding_that_the_digits_hide(fun, error, seed):
         assert result.success and rosen(result.x) < error
 
 
+@pytest.mark.thorough
 @mostly(3, of=5)
 def test_single_precision(seed):
     x0 = near([0.6, 1.4, 0.9, 1.7, 1.1], seed)
@@ -227,7 +229,8 @@ def test_single_precision(seed):
         assert result.success and result.nfev < 2000 and rosen(result.x) < 1e-6
 
 
-@pytest.mark.parametrize("blur", ["float32", thorough("relative noise"), thorough("slight noise")])
+@pytest.mark.thorough
+@pytest.mark.parametrize("blur", ["float32", "relative noise", "slight noise"])
 @mostly(1, of=2)  # each run takes seconds
 def test_blurred_values_in_many_variables(blur, seed):
     rng, weights = np.random.default_rng(seed), np.geomspace(1, 100, 201)
@@ -283,7 +286,7 @@ def test_a_variable_without_effect_is_mentioned():
         (lambda x: x**2 - 10 * np.cos(2 * np.pi * x), [3.6, 3.9], 5.12),
     ],
 )
-@mostly(3, of=4)
+@mostly(3, of=4, slow=True)
 def test_a_better_point_is_followed(term, x0, limit, seed):
     problem = {"values": "rough", "bounds": Bounds(-limit, limit), "seed": seed}
     result = promised(lambda x: term(x).sum(), near(x0, seed), **problem)
@@ -303,7 +306,7 @@ def test_a_budget_that_ends_on_the_way_to_a_better_minimum_is_no_success(budget)
 
 
 @pytest.mark.parametrize(("beyond", "cause"), [(np.nan, "failures"), (3.0, "jump")])
-@mostly(3, of=4)
+@mostly(3, of=4, slow=True)
 def test_a_curved_edge_is_followed_and_named(beyond, cause, seed):
     def fun(x):
         return beyond if x @ x > 25 else x @ [-3, -4]
@@ -315,7 +318,7 @@ def test_a_curved_edge_is_followed_and_named(beyond, cause, seed):
         assert result.fun == pytest.approx(-25, abs=1e-2)
 
 
-@mostly(3, of=5)
+@mostly(3, of=5, slow=True)
 def test_it_gets_into_a_corner_of_several_edges(seed):
     rng = np.random.default_rng(seed)
     slope, centers = rng.standard_normal(6), 0.35 * rng.standard_normal((3, 6))
@@ -345,7 +348,7 @@ def test_a_staircase_is_descended(seed):
         assert result.fun == 0
 
 
-@mostly(3, of=5)
+@mostly(3, of=5, slow=True)
 def test_small_basins_are_smoothed_over(seed):
     def fun(x):
         return rosen(x) + 1e-3 * np.sin(1e5 * x[0] + 3e4 * x[1])

@@ -14,7 +14,7 @@ def noisy(fun, level, seed=0):
     return lambda x: fun(x) + level * rng.standard_normal()
 
 
-@mostly(4, of=5)
+@mostly(4, of=5, slow=True)
 def test_rosenbrock_converges_and_stops(seed):
     result = promised(rosenbrock, near([-1.2, 1], seed), seed=seed)
     assert result.success and result.x == pytest.approx([1, 1], abs=1e-3)
@@ -51,7 +51,7 @@ def test_it_ends_with_a_failed_poll_at_a_stationary_point(seed):
 
 
 @pytest.mark.parametrize("stated", [None, 0.01])
-@mostly(4, of=6)
+@mostly(4, of=6, slow=True)
 def test_under_noise_the_result_is_better_than_the_luckiest_value(stated, seed):
     truth, (bounds, rows) = squares([0.5, 0.3, 0.1, 0.1]), simplex(4)
     problem = {"bounds": bounds, "constraints": rows, "options": {"noise": stated}, "seed": seed}
@@ -84,7 +84,7 @@ def test_curved_kinks_are_followed(seed):
         assert result.fun == pytest.approx(1.9522245, abs=1e-5)
 
 
-@mostly(2, of=3)
+@mostly(2, of=3, slow=True)
 def test_it_slides_along_a_wall_of_failures(seed):
     normal = near([1, 2, 1], seed)
     least = (normal.sum() - 2) ** 2 / (normal @ normal)
@@ -97,7 +97,7 @@ def test_it_slides_along_a_wall_of_failures(seed):
         assert result.fun == pytest.approx(least, abs=1e-3)
 
 
-@mostly(4, of=5)
+@mostly(4, of=5, slow=True)
 def test_random_failures_do_not_stop_it(seed):
     rng = np.random.default_rng(seed)
 
@@ -116,7 +116,7 @@ def himmelblau(x):
     return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
 
 
-@mostly(2, of=3)
+@mostly(2, of=3, slow=True)
 def test_restarts_report_the_distinct_minima(seed):
     problem = {"bounds": Bounds(-5, 5), "options": {"restarts": 25}, "seed": seed}
     result = promised(himmelblau, [0, 0], **problem)
@@ -136,7 +136,7 @@ def test_restarts_can_take_the_whole_budget_or_none_of_it():
     assert np.array_equal(endless.history.x[: alone.nfev], alone.history.x)
 
 
-@mostly(3, of=5)
+@mostly(3, of=5, slow=True)
 def test_gradients_take_over_in_many_variables(seed):
     n = 150
     center = np.random.default_rng(seed).permuted(np.r_[np.full(10, 0.2), np.full(n - 10, -0.1)])

@@ -17,6 +17,8 @@ INF = np.inf
 
 def solve(method, fun, x0, bounds=None, constraints=(), no_room=(), **settings):
     watched = Watched(fun, bounds, constraints, no_room)
+    if method == "swarm":  # which would go on for a thousand evaluations after its last gain
+        settings = {"options": {"patience": 3}} | settings
     result = minimize(watched, x0, method=method, **watched.problem, **settings)
     assert result.nfev == len(watched.values)
     return result, watched
@@ -177,8 +179,8 @@ def test_huge_stand_ins_for_no_bound(method, huge):
         rows = LinearConstraint([[1, 1]], -limit, 1)
         return solve(method, squares([3, 1]), [0, 0], Bounds(-limit, limit), rows)[0]
 
-    assert_solution(run(huge), [1.5, -0.5], 4.5)
-    assert run(huge).nfev == run(INF).nfev
+    assert_solution(result := run(huge), [1.5, -0.5], 4.5)
+    assert result.nfev == run(INF).nfev
 
 
 @pytest.mark.parametrize("factor", [1, 1e-12, 1e12])

@@ -163,7 +163,7 @@ def test_a_fit_chooses_its_model():
     assert result.x == pytest.approx([1, 1.5, 0.8], abs=1e-5)
 
 
-@mostly(2, of=3)
+@mostly(2, of=3, slow=True)
 def test_under_noise(seed):
     rng = np.random.default_rng(seed)
     result = minimize(

@@ -220,12 +220,15 @@ def test_gradients_agree_with_differences(text):
     assert found.jacobian(point(0.7, 0.4)) == pytest.approx(point(*slopes), rel=1e-5, abs=1e-7)
 
 
+CHARACTER = st.text(
+    st.characters(exclude_categories=["Cs"]), max_size=1
+)  # the default, built sooner
 PIECES = [*NAMES, *"()+-*/^=.≤≥−<, \n09٣", "<=", "**", "1e99", "1e-99", "e+", "inf"]
 PIECES += ["sqrt(", "min(", "atan2(", "sin", "pi", "²", "⁻¹", "a*b", ", "]
 
 
 @settings(max_examples=EXAMPLES)
-@given(st.lists(st.sampled_from(PIECES) | st.text(max_size=1), max_size=14).map("".join))
+@given(st.lists(st.sampled_from(PIECES) | CHARACTER, max_size=14).map("".join))
 def test_any_text_is_read_or_refused_at_a_place_in_it(text):
     try:
         rows = parse_constraint(text, NAMES)

@@ -7,6 +7,7 @@ short of that, truly breaks a limit, or comes with a value that is not the one a
 import itertools
 
 import numpy as np
+import pytest
 from scipy.optimize import NonlinearConstraint
 from support import ONCE, mostly, promised, quality
 
@@ -88,6 +89,7 @@ class Crossed:
         return not is_right, result.success
 
 
+@pytest.mark.thorough
 def test_few_answers_are_wrong_and_hardly_any_of_those_claims_success():
     outcomes = {
         (kind, trouble, seed): Crossed(kind, trouble, seed).solve(seed)

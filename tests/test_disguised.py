@@ -61,7 +61,7 @@ def assert_truthful(problem, result):
 
 
 @pytest.mark.parametrize("blur", BLURS)
-@mostly(7, of=8)
+@mostly(7, of=8, slow=True)
 def test_success_is_claimed_at_the_minimum(blur, seed):
     problem = Disguised(seed, blur)
     result = minimize(problem.fun, problem.x0, seed=seed, **problem.fun.problem)

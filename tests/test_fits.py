@@ -84,7 +84,7 @@ class TestAnswers:
 
     @pytest.mark.parametrize("count", [12, 300])
     @pytest.mark.parametrize("loss", ["l1", "max"])
-    @mostly(2, of=3)
+    @mostly(2, of=3, slow=True)
     def test_kinked_losses_agree_with_a_linear_programme(self, loss, count, seed):
         rng = np.random.default_rng([count, seed])
         A, b = rng.standard_normal((count, 4)), rng.standard_normal(count)

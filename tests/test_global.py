@@ -41,7 +41,7 @@ def noisy_dome(seed, n):
     return truth, lambda x: truth(x) + 0.03 * rng.standard_normal(), rng.random(n)
 
 
-@mostly(7, of=10)
+@mostly(7, of=10, slow=True)
 def test_it_leaves_the_starts_basin_on_a_small_budget(seed):
     fun, x0 = two_wells(seed, 3)
     watched = Watched(fun, Bounds(0, 1))

@@ -81,7 +81,7 @@ class TestExactValues:
             assert result.fun < 0.01
 
     @also_varied
-    @mostly(2, of=3)
+    @mostly(2, of=3, slow=True)
     def test_a_kept_equality_on_whole_numbers(self, is_varied, seed):
         aim = near(np.array([3, 7, 2.5]), is_varied * (seed + 1), 0.6)
         product = (36, 48, 24, 60)[seed % 4] if is_varied else 32
@@ -111,7 +111,7 @@ class TestMishaps:
             assert result.success and result.x == pytest.approx([2, 2], abs=0.01)
 
     @also_varied
-    @mostly(11, of=12)
+    @mostly(11, of=12, slow=True)
     def test_failures_on_a_grid(self, is_varied, seed):
         rng = np.random.default_rng(seed)
         best = rng.integers(-8, 9, 3).tolist() if is_varied else [3, -2, 5]
@@ -216,7 +216,7 @@ class TestNoise:
 
 class TestFits:
     @also_varied
-    @mostly(3, of=4)
+    @mostly(3, of=4, slow=True)
     def test_a_poor_guess_of_the_background(self, is_varied, seed):
         t, truth = np.linspace(1549.5, 1550.5, 41), [2, 1550.04, 0.1, 10]
 

@@ -11,6 +11,7 @@ import sys
 import time
 import zlib
 from datetime import datetime
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -176,33 +177,38 @@ def test_a_full_disk_is_a_clear_error_and_loses_nothing(path):
     assert np.array_equal(run(path)[0].history.x, run(None)[0].history.x)
 
 
-CHILD = """
-import os, sys, time, conewalk
-workers, os.fsync = int(sys.argv[1]), int  # what is written outlives a kill
-def fun(x):
-    with open("calls", "a") as calls:
-        print(x.tolist(), file=calls)
-    time.sleep(0.004)
-    return float(sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2))
-conewalk.minimize(fun, [-1.2, 1, 0, 0], max_evals=120, journal="run.jsonl", workers=workers)
-"""
+def logged_run(folder, workers):
+    def fun(x):
+        with (folder / "calls").open("a") as calls:
+            print(x.tolist(), file=calls)
+        time.sleep(0.004)
+        return rosenbrock(x)
+
+    os.fsync = int  # what is written outlives a kill
+    minimize(fun, [-1.2, 1, 0, 0], max_evals=120, journal=folder / "run.jsonl", workers=workers)
 
 
-@pytest.mark.parametrize("workers", [1, thorough(2)])
-def test_kill_9_at_random_moments(tmp_path, workers):
-    command, calls = [sys.executable, "-c", CHILD, str(workers)], tmp_path / "calls"
-    calls.touch()
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize(("workers", "start"), [(1, "fork"), thorough(2, "spawn")])
+def test_kill_9_at_random_moments(tmp_path, workers, start):
+    def begin():
+        (child := get_context(start).Process(target=logged_run, args=(tmp_path, workers))).start()
+        return child
+
+    (calls := tmp_path / "calls").touch()
     rng, kills, orphans = np.random.default_rng(workers), 4, []
     for _ in range(kills):
         goal = calls.read_text().count("\n") + rng.integers(3, 20)
-        child = subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL)
-        while calls.read_text().count("\n") < goal and child.poll() is None:
+        child = begin()
+        while calls.read_text().count("\n") < goal and child.is_alive():
             time.sleep(0.002)
         time.sleep(rng.uniform(0, 0.006))
         orphans += psutil.Process(child.pid).children(recursive=True)
         child.kill()
-        assert child.wait() == -9
-    subprocess.run(command, cwd=tmp_path, check=True)
+        child.join()
+        assert child.exitcode == -9
+    (child := begin()).join()
+    assert child.exitcode == 0
 
     unbroken = minimize(rosenbrock, [-1.2, 1, 0, 0], max_evals=120, batch=workers)
     assert sorted(read_journal(tmp_path / "run.jsonl").x.tolist()) == sorted(
@@ -280,11 +286,10 @@ def test_a_live_journal_is_not_set_aside_where_locks_need_write_access(path, mon
     assert (set_aside(path).name, path.exists()) == ("run.1.jsonl", False)
 
 
+TEXT = st.text(st.characters(exclude_categories=["Cs"]), max_size=3)  # the default, built sooner
 JSON = st.recursive(
-    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3),
-    lambda inner: (
-        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2)
-    ),
+    st.none() | st.booleans() | st.integers() | st.floats() | TEXT,
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(TEXT, inner, max_size=2),
     max_leaves=4,
 )
 

@@ -138,7 +138,7 @@ class TestGrids:
         with quality():
             assert result.success and result.fun <= 0.97 * best and result.nfev < 200
 
-    @mostly(10, of=12)
+    @mostly(10, of=12, slow=True)
     def test_no_neighbour_is_better_even_with_its_continuous_variables_at_their_best(self, seed):
         rng = np.random.default_rng(seed)
         (H, g), A = convex(rng, 4), rng.standard_normal((3, 4))
@@ -227,7 +227,8 @@ class TestWithOtherConstraints:
         with quality():
             assert result.success and result.fun == pytest.approx(-best)
 
-    @mostly(2, of=3, slow=True)
+    @pytest.mark.thorough
+    @mostly(2, of=3)
     def test_bars_of_stock_sizes_under_a_stress_limit(self, seed):
         def simulate(x):
             bars, width, height = x

@@ -74,7 +74,7 @@ def test_known_optima(number, batch, is_kept, seed):
         assert (result.status, result.fun) == (Status.CONVERGED, pytest.approx(least, abs=2e-6))
 
 
-@mostly(6, of=7)
+@mostly(6, of=7, slow=True)
 def test_random_convex_problems_agree_with_slsqp_and_keep_every_promise(seed):
     rng = np.random.default_rng(seed)
     n = int(rng.integers(2, 7))
@@ -105,7 +105,10 @@ def test_random_convex_problems_agree_with_slsqp_and_keep_every_promise(seed):
 class TestSimulated:
     def test_no_feasible_point(self):
         result = minimize(
-            lambda x: x[0], [3.0], constraints=NonlinearConstraint(lambda x: x**2 + 1, -INF, 0)
+            lambda x: x[0],
+            [3.0],
+            constraints=NonlinearConstraint(lambda x: x**2 + 1, -INF, 0),
+            max_evals=60,
         )
         assert (result.status, result.success) == (Status.INFEASIBLE, False)
         assert (result.x[0], result.maxcv) == pytest.approx((0, 1), abs=1e-3)
@@ -121,7 +124,7 @@ class TestSimulated:
         assert not result.history.feasible[result.history.x[:, 0] < 2].any()
 
     @pytest.mark.parametrize("limit", [(None, 0), (0, 0)])
-    @mostly(3, of=4)
+    @mostly(3, of=4, slow=True)
     def test_pass_or_fail(self, limit, seed):
         (edge,), start = near([2], seed), 5.0 * (seed % 2)
         problem = {"outputs": {"broke": limit}, "values": "rough", "seed": seed}
@@ -130,7 +133,7 @@ class TestSimulated:
         with quality():
             assert result.x[0] > edge - 1e-3
 
-    @mostly(2, of=3)
+    @mostly(2, of=3, slow=True)
     def test_an_output_that_is_zero_wherever_it_is_met(self, seed):
         def fun(x):
             return -3 * x[0] - 4 * x[1], [max(x @ x - 25, 0.0)]
@@ -199,7 +202,7 @@ class TestSimulated:
             assert result.success
             assert abs(result.x @ result.x - 2) == result.maxcv <= tol
 
-    @mostly(5, of=6)
+    @mostly(5, of=6, slow=True)
     def test_noisy_outputs_end_truly_inside(self, seed):
         rng = np.random.default_rng(seed)
 
@@ -285,7 +288,7 @@ def test_the_last_of_many_printed_digits_are_not_worth_a_long_regression(seed):
         assert result.success and result.fun == pytest.approx(-25, abs=1e-5) and result.nfev < 80
 
 
-@mostly(4, of=6)
+@mostly(4, of=6, slow=True)
 def test_a_noisy_output_at_a_limit_of_zero_does_not_spoil_the_units(seed):
     rng, bounds = np.random.default_rng(seed), np.array([(0.0625, 6.1875)] * 2 + [(10, 200)] * 2)
 

@@ -245,7 +245,7 @@ class TestJournal:
     def test_an_edited_formula_is_noticed(self, path):
         def run(fun, size):
             disc = NonlinearConstraint(lambda x: x @ x - size, -INF, 0, keep_feasible=True)
-            return minimize(fun, [0.1, 0], constraints=disc, journal=path).fun
+            return minimize(fun, [0.1, 0], constraints=disc, journal=path, options=ONCE).fun
 
         assert run(np.sum, 2) == run(never, 2) == pytest.approx(-2)
         assert run(np.sum, 8) == pytest.approx(-4)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import Bounds, LinearConstraint
-from support import KINDS, Watched, random_polyhedron, simplex, solve_qp, squares
+from support import KINDS, Watched, random_polyhedron, simplex, solve_qp, squares, thorough
 
 from conewalk import minimize
 
@@ -75,7 +75,9 @@ def test_fixed_variables_and_one_variable_rows_are_exact(method):
     assert result.x == pytest.approx([0.1, 1 / 3, 1 / 7], abs=1e-4)
 
 
-@pytest.mark.parametrize("name", ["auto", "gss", "dspfd-0", "dspfd-1", "dspfd-2", "lambda-pss"])
+@pytest.mark.parametrize(
+    "name", ["auto", "gss", thorough("dspfd-0"), thorough("dspfd-1"), "dspfd-2", "lambda-pss"]
+)
 def test_vertex_with_40_active_constraints_in_15_variables(name):
     rng = np.random.default_rng(0)
     A = rng.standard_normal((40, 15))
