@@ -19,8 +19,15 @@ settings.load_profile("seeded")
 typer.testing._get_command = cache(typer.testing._get_command)
 
 
-def pytest_collection_finish():
-    gc.freeze()  # what is loaded by now stays, so the collector need not look through it again
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What is loaded now stays, so the garbage collector need never look through it."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(params=[name for name, each in METHODS.items() if not each.plans])

@@ -13,6 +13,7 @@ from conewalk import Status, minimize
 from conewalk._archive import Archive, Evaluation
 from conewalk._geometry.frame import Frame
 from conewalk._geometry.presolve import presolve
+from conewalk._methods import METHODS
 from conewalk._problem.reading import read_problem
 from conewalk._protocol import Doubt, Offer, Outcome, Run, Trial, lowest_of
 
@@ -73,6 +74,17 @@ class Fenced:
 def thorough(*values, id=None):
     """A case of a parametrised test that only `make test-all` runs."""
     return pytest.param(*values, id=id, marks=pytest.mark.thorough)
+
+
+# For a costly test of what the methods share. It stands in for the fixture `method`.
+one_of_each_family = pytest.mark.parametrize(
+    "method",
+    [
+        thorough(name) if name in ("dspfd-0", "dspfd-1", "full-eval", "swarm") else name
+        for name, each in METHODS.items()
+        if not each.plans
+    ],
+)
 
 
 class _Miss(AssertionError):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, rosen
 from scipy.optimize import minimize as scipy_minimize
-from support import ONCE, mostly, near, promised, quality, squares
+from support import ONCE, mostly, near, promised, quality, squares, thorough
 
 from conewalk import Status, minimize
 
@@ -85,7 +85,7 @@ def test_a_true_drop_is_not_set_aside(fun, x0, bounds, least, seed):
         assert result.fun == pytest.approx(least, abs=1e-3)
 
 
-@mostly(6, of=7)
+@mostly(6, of=7, slow=True)
 def test_crashes_that_return_zero_among_printed_values(seed):
     rng = np.random.default_rng(seed)
 
@@ -209,7 +209,7 @@ def test_printed_digits_are_named(seed):
 
 @pytest.mark.parametrize(
     ("fun", "error"),
-    [(lambda x: 1e12 + rosen(x), 1e-3), (lambda x: rosen(np.round(x, 3)), 1e-2)],
+    [(lambda x: 1e12 + rosen(x), 1e-3), thorough(lambda x: rosen(np.round(x, 3)), 1e-2)],
     ids=["a huge offset", "rounded inputs"],
 )
 @mostly(4, of=6, slow=True)
@@ -318,7 +318,8 @@ def test_a_curved_edge_is_followed_and_named(beyond, cause, seed):
         assert result.fun == pytest.approx(-25, abs=1e-2)
 
 
-@mostly(3, of=5, slow=True)
+@pytest.mark.thorough
+@mostly(3, of=5)
 def test_it_gets_into_a_corner_of_several_edges(seed):
     rng = np.random.default_rng(seed)
     slope, centers = rng.standard_normal(6), 0.35 * rng.standard_normal((3, 6))
@@ -337,7 +338,7 @@ def test_it_gets_into_a_corner_of_several_edges(seed):
         assert slope @ result.x < 0.85 * least
 
 
-@mostly(4, of=5)
+@mostly(4, of=5, slow=True)
 def test_a_staircase_is_descended(seed):
     def fun(x):
         return np.sum(np.floor(4 * np.abs(x - bottom)) ** 2)

@@ -63,7 +63,7 @@ def test_under_noise_the_result_is_better_than_the_luckiest_value(stated, seed):
         assert abs(result.fun - truth(result.x)) < 0.01 < truth(result.x) - result.history.fun.min()
 
 
-@mostly(3, of=4)
+@mostly(3, of=4, slow=True)
 def test_flat_kinks_are_followed(seed):
     center = near([0.9, 0.4, -0.7, 0.05, 0.0, 1.5], seed, 0.3)
     lasso = np.sign(center) * np.maximum(np.abs(center) - 0.25, 0)
@@ -74,7 +74,7 @@ def test_flat_kinks_are_followed(seed):
         assert result.x == pytest.approx(lasso, abs=1e-4)
 
 
-@mostly(3, of=4)
+@mostly(3, of=4, slow=True)
 def test_curved_kinks_are_followed(seed):
     def cb2(x):  # Charalambous and Bandler's minimax problem
         return max(x[0] ** 2 + x[1] ** 4, squares(2)(x), 2 * np.exp(x[1] - x[0]))

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint
-from support import Watched, squares
+from support import Watched, one_of_each_family, squares
 
 from conewalk import InfeasibleError, Status, minimize
 
@@ -39,6 +39,7 @@ def test_narrow_strip(method):
     assert_solution(result, [0.7, 0.7], 0.08)
 
 
+@one_of_each_family
 def test_dict_constraints(method):
     functions = [lambda x: x[0], lambda x: x[1], lambda x: 3 - x[0] - x[1]]
     result = minimize(
@@ -50,6 +51,7 @@ def test_dict_constraints(method):
     assert_solution(result, [1, 1], -3)
 
 
+@one_of_each_family
 def test_dict_with_args_vector_values_and_equalities(method):
     constraints = [
         {"type": "eq", "fun": lambda x, total: x.sum() - total, "args": (1,)},
@@ -174,6 +176,7 @@ def test_sparse_rows(method, form):
 
 
 @pytest.mark.parametrize("huge", [1e20, 1e30])
+@one_of_each_family
 def test_huge_stand_ins_for_no_bound(method, huge):
     def run(limit):
         rows = LinearConstraint([[1, 1]], -limit, 1)
@@ -224,12 +227,14 @@ def test_exceptions_propagate_or_are_skipped(method):
     assert result.nfail >= 1
 
 
+@one_of_each_family
 def test_no_minimum(method):
     result, watched = solve(method, lambda x: -x[0], [0.0], Bounds(0, INF), max_evals=3000)
     assert not result.success
     assert np.isfinite(watched.points).all()
 
 
+@one_of_each_family
 def test_flat_or_already_optimal(method):
     assert solve(method, lambda x: 7, [1, 2])[0].fun == 7
     result, _ = solve(method, lambda x: 3 + np.sum(x**4), [0, 0], tol=0)
@@ -269,6 +274,7 @@ def test_ctrl_c_keeps_the_best_point(method):
     assert (result.nfev, result.fun) == (5, min(watched.values))
 
 
+@one_of_each_family
 def test_threads_and_nesting(method):
     def run(seed, fun=None):
         fun = fun or squares([1, 2, 3])

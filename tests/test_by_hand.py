@@ -200,6 +200,7 @@ def test_a_point_is_asked_again_for_an_output_that_it_lacks():
     assert "Best value: 4" in tell("id,value,weight\n2,4,0.5")
 
 
+@pytest.mark.thorough
 def test_the_report_of_a_noisy_campaign_gives_the_answer_that_tell_gave():
     write(p_toml=PROBLEM + "[solver]\noptions = { noise = 0.02 }")
     rng = np.random.default_rng(0)

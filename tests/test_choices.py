@@ -94,7 +94,7 @@ def test_many_choices_alone_end_where_no_single_change_gains():
     assert result.nfev < 200
 
 
-@mostly(2, of=3)
+@mostly(2, of=3, slow=True)
 def test_properties_show_the_way_through_a_catalogue(seed):
     traits = np.random.default_rng(seed).uniform(1, 5, (300, 2))
     catalogue = {f"part {k}": {"a": a, "b": b} for k, (a, b) in enumerate(traits)}

@@ -13,6 +13,7 @@ import psutil
 import pytest
 from distributed import LocalCluster
 from files import CONEWALK, as_process, conewalk
+from support import thorough
 
 from conewalk import read_journal
 from conewalk._interface.text.cells import inert
@@ -95,7 +96,7 @@ def test_json_resuming_and_a_fresh_start(folder):
 def test_it_gives_up_when_the_first_few_fail_and_starts_over_once_mended(folder):
     write(folder, COMMAND, "max_evals = 9")
     (folder / "broken").touch()
-    done = as_process("run job/p.toml", 1)
+    done = conewalk("run job/p.toml", 1)
     assert "All 5 evaluations failed" in done.stderr
     assert "RuntimeError: =1+1" in done.stderr
     assert "\x1b" not in done.stderr
@@ -126,7 +127,7 @@ def test_bad_input_is_refused_before_anything_is_written(folder, objective, old,
 
 
 @pytest.mark.parametrize(
-    ("number", "workers"), [(signal.SIGINT, 1), (signal.SIGTERM, 2), (signal.SIGHUP, 2)]
+    ("number", "workers"), [(signal.SIGINT, 1), (signal.SIGTERM, 2), thorough(signal.SIGHUP, 2)]
 )
 def test_signals_stop_cleanly_with_the_best_so_far(folder, number, workers):
     write(folder, COMMAND, f"workers = {workers}")

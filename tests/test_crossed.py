@@ -115,7 +115,7 @@ def beside_a_noisy_limit(seed, overshoot):
     return best, promised(simulate, best - 4, values="random", options=ONCE, seed=seed, **settings)
 
 
-@mostly(5, of=6)
+@mostly(5, of=6, slow=True)
 def test_a_better_point_that_noise_leaves_undecided_is_no_convergence(seed):
     best, result = beside_a_noisy_limit(seed, overshoot=0.0)
     with quality():
@@ -124,7 +124,7 @@ def test_a_better_point_that_noise_leaves_undecided_is_no_convergence(seed):
         )
 
 
-@mostly(5, of=6)
+@mostly(5, of=6, slow=True)
 def test_repeats_rule_out_a_better_point_that_is_just_outside(seed):
     best, result = beside_a_noisy_limit(seed, overshoot=2.5 * DEVIATION)
     with quality():

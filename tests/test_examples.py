@@ -36,6 +36,7 @@ def solve(here, monkeypatch):
     return solve
 
 
+@pytest.mark.thorough
 def test_the_floor_is_the_lightest_of_all_timbers_and_stock_sizes(solve, forked_workers):
     joists, width, timber = np.meshgrid(np.arange(8, 21), np.arange(40, 101, 5), range(3))
     strength, density = np.array([[11, 13, 15], [420, 560, 700]])[:, timber]

@@ -60,7 +60,7 @@ class TestAnswers:
         history = least_squares(lambda x: A @ x - b, solution + 0.1, max_evals=6).history
         assert history.x[5] == pytest.approx(solution, abs=1e-6)
 
-    @mostly(3, of=5)
+    @mostly(3, of=5, slow=True)
     def test_large_residuals_converge_by_their_curvature(self, seed):
         """Brown and Dennis, where Gauss-Newton steps crawl. Moré, Garbow and Hillstrom (1981)."""
         t = np.arange(1, 21) / 5

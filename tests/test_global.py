@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 from files import answer, conewalk, edit, write
 from scipy.optimize import Bounds, LinearConstraint
-from support import Fenced, Watched, mostly, quality, random_polyhedron, rosenbrock, squares
+from support import (
+    Fenced,
+    Watched,
+    mostly,
+    quality,
+    random_polyhedron,
+    rosenbrock,
+    squares,
+    thorough,
+)
 
 from conewalk import Optimizer, Status, least_squares, minimize, read_journal
 from conewalk._cli.problem_file.job import read_job
@@ -85,7 +94,7 @@ def test_every_point_keeps_the_rows(kind):
     assert result.fun - least < 0.05 * (fun(x0) - least)
 
 
-@pytest.mark.parametrize(("lower", "least"), [(-np.inf, 0.16), (0.09, 0.16)])
+@pytest.mark.parametrize(("lower", "least"), [thorough(-np.inf, 0.16), (0.09, 0.16)])
 def test_every_point_keeps_a_formula(lower, least):
     fun = Fenced(squares([0.5, 1.2]), lambda x: np.sum((x - 0.5) ** 2), lower, 0.09)
     result = minimize(fun, [0.5, 0.2], **CUBE, constraints=fun.constraint, max_evals=30)
@@ -114,7 +123,7 @@ def test_grids_logs_limits_failures_and_batches_together(seed):
         assert result.fun == pytest.approx(0.002 + 0.09, abs=0.01)
 
 
-@mostly(3, of=4)
+@mostly(3, of=4, slow=True)
 def test_a_fit_finds_the_frequency_that_a_local_one_misses(seed):
     t = np.linspace(0, 1, 30)
 

@@ -8,6 +8,7 @@ import threading
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
+from support import thorough
 
 from benchmarks.hard_starts import hard_start
 from conewalk import InfeasibleError, Status, minimize
@@ -40,7 +41,7 @@ def test_a_planted_problem_gets_a_start(family, seed):
     assert rows.A @ x == pytest.approx((rows.A @ x).clip(rows.lb, rows.ub), rel=1e-12)
 
 
-@pytest.mark.parametrize("answer", [MODEL_ERROR, INFEASIBLE, NO_POINT])
+@pytest.mark.parametrize("answer", [MODEL_ERROR, INFEASIBLE, thorough(NO_POINT)])
 def test_no_answer_of_highs_is_taken_for_a_proof(answer, monkeypatch):
     monkeypatch.setattr(milp, "milp", lambda *_, **__: answer)
     monkeypatch.setattr("conewalk._problem.start._EFFORT", 1)
@@ -48,7 +49,7 @@ def test_no_answer_of_highs_is_taken_for_a_proof(answer, monkeypatch):
         minimize(np.sum, **hard_start("split", 0)[0])
 
 
-@pytest.mark.parametrize("answer", [MODEL_ERROR, NO_POINT])
+@pytest.mark.parametrize("answer", [thorough(MODEL_ERROR), NO_POINT])
 def test_a_search_that_gives_up_is_limited_and_claims_nothing(answer, monkeypatch):
     nodes = []
     monkeypatch.setattr(milp, "milp", lambda *_, options, **__: nodes.append(options) or answer)

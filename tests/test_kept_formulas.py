@@ -54,7 +54,8 @@ def test_a_formula_with_no_value_at_the_start(log):
     assert minimize(fun, [-1, -2], constraints=fun.constraint).fun == pytest.approx(2)
 
 
-@mostly(2, of=3, slow=True)
+@pytest.mark.thorough
+@mostly(2, of=3)
 def test_a_kinked_formula(seed):
     fun = Fenced(squares([2, 0.5, 0]), lambda x: np.abs(x).sum(), -INF, 1)
     problem = {"constraints": fun.constraint, "max_evals": 40, "options": ONCE}

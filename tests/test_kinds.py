@@ -128,7 +128,7 @@ class TestGrids:
         assert result.success and result.fun == pytest.approx(min(map(fun.fun, np.array(every))))
         assert len({tuple(x[:2]) for x in fun.points}) == result.nfev
 
-    @mostly(3, of=6)
+    @mostly(3, of=6, slow=True)
     def test_binary_variables(self, seed):
         values, weights = np.random.default_rng(seed).uniform(1, 9, (2, 14))
         rows = LinearConstraint(weights, ub=25)
@@ -158,7 +158,7 @@ class TestGrids:
                 best = solve_qp(H, g, fixed, rows)
                 assert result.fun <= fun.fun(best) + 1e-6
 
-    @mostly(3, of=4)
+    @mostly(3, of=4, slow=True)
     def test_a_discrete_move_takes_the_continuous_variables_along_a_valley(self, seed):
         fun = OnGrid(rosenbrock, [0.1, 0])
         result = minimize(fun, near([-1.2, 1], seed, 0.3), options=ONCE, **fun.problem)
@@ -193,7 +193,7 @@ class TestGrids:
         assert result.x == pytest.approx([6, 2.5], abs=1e-4)
 
     @pytest.mark.parametrize("steps", [[1, 0], [1, 0.1]])
-    @mostly(4, of=5)
+    @mostly(4, of=5, slow=True)
     def test_noise(self, steps, seed):
         rng, truth = np.random.default_rng(seed), squares([6.2, 2.5])
         fun = OnGrid(

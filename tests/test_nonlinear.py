@@ -145,7 +145,7 @@ class TestSimulated:
         with quality():
             assert result.fun < -24.99
 
-    @mostly(3, of=5)
+    @mostly(3, of=5, slow=True)
     def test_sizes_apart_cost_nothing(self, seed):
         def counted(stress, ratio):
             def fun(x):
@@ -172,7 +172,7 @@ class TestSimulated:
         )
         assert result.x / units == pytest.approx([1, 6])
 
-    @mostly(3, of=4)
+    @mostly(3, of=4, slow=True)
     def test_hundreds_of_constraints(self, seed):
         """Chebyshev: the nearest quadratic to t³ on [-1, 1] is 3t/4, and misses by 1/4."""
         t = np.cos(np.linspace(0, np.pi, 301))
@@ -218,7 +218,7 @@ class TestSimulated:
         with quality():
             assert result.success and area < 6.15
 
-    @mostly(4, of=5)
+    @mostly(4, of=5, slow=True)
     def test_a_noisy_equality_is_met_as_far_as_it_can_be_seen(self, seed):
         rng = np.random.default_rng(seed)
 
@@ -231,7 +231,7 @@ class TestSimulated:
             assert result.success and result.fun < -1.99
 
     @pytest.mark.parametrize("rounded", [lambda v: float(f"{v:.4g}"), np.float32])
-    @mostly(3, of=4)
+    @mostly(3, of=4, slow=True)
     def test_rounded_outputs(self, rounded, seed):
         def fun(x):
             area, outputs = beam(x)
@@ -243,7 +243,7 @@ class TestSimulated:
             assert (result.success, result.fun) == (True, pytest.approx(6, abs=0.01))
 
     @pytest.mark.parametrize("crash", [np.nan, 1e10, -1e10, -9e99])
-    @mostly(3, of=4)
+    @mostly(3, of=4, slow=True)
     def test_crashes_in_an_output_never_pass_for_meeting_its_limit(self, crash, seed):
         rng = np.random.default_rng(seed)
 
@@ -260,7 +260,7 @@ class TestSimulated:
         with quality():
             assert (result.success, result.fun) == (True, pytest.approx(6))
 
-    @mostly(3, of=4)
+    @mostly(3, of=4, slow=True)
     def test_a_kinked_output_gives_no_false_success(self, seed):
         """The worst of two limits, whose corner is the minimum."""
         start = np.random.default_rng(seed).normal(size=3)
@@ -307,7 +307,7 @@ def test_a_noisy_output_at_a_limit_of_zero_does_not_spoil_the_units(seed):
         assert result.success and result.fun == pytest.approx(5885.33, rel=2e-3)
 
 
-@mostly(2, of=3)
+@mostly(2, of=3, slow=True)
 def test_an_output_that_explodes_at_a_bound_does_not_trap_the_search(seed):
     def cantilever(x):
         return 0.0624 * x.sum(), [[61, 37, 19, 7, 1] @ x**-3.0]

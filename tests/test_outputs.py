@@ -185,7 +185,7 @@ def test_a_slow_kept_function_draws_one_warning(monkeypatch):
     assert len(caught) == 1
 
 
-@mostly(2, of=3)
+@mostly(2, of=3, slow=True)
 def test_failing_beyond_a_simulated_constraint_suggests_keeping_it(seed):
     def fun(x):
         if x @ x > 1:

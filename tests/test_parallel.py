@@ -110,6 +110,7 @@ def test_any_executor_is_used_and_left_open():
     assert np.array_equal(result.history.x, expected(3, 31).x)
 
 
+@pytest.mark.thorough
 def test_dask_with_a_worker_killed_mid_run(tmp_path):
     from distributed import Client, LocalCluster  # here, since other workers import this module
 

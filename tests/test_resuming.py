@@ -140,7 +140,7 @@ class TestAnotherMachine:
         with quality():
             assert resumed.nfev <= unbroken.nfev + 3 * 5
 
-    @mostly(3, of=4)
+    @mostly(3, of=4, slow=True)
     def test_the_noise_is_known_before_any_new_evaluation(self, tmp_path, elsewhere, seed):
         elsewhere(back=True)
         path = tmp_path / str(seed)
@@ -384,7 +384,7 @@ def test_an_outage_that_meets_the_budget_is_still_told(path, working, budget):
     assert minimize(bowl, START, **settings).nfail == 0
 
 
-@mostly(3, of=5)
+@mostly(3, of=5, slow=True)
 def test_a_constraint_that_cuts_off_only_far_points_does_not_mislead_the_search(tmp_path, seed):
     rows = [LinearConstraint([1, 1, 1, 0], ub=1.2), LinearConstraint([1, 0, 0, 0], ub=0.25)]
     problem = {"x0": near(START, seed), "bounds": (0, 2), "journal": tmp_path / str(seed)}

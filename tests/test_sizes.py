@@ -42,6 +42,7 @@ def test_steps_lost_in_rounding_cost_no_vector_each(name, few_dense_axes):
     assert (result.status, result.nfev) == (conewalk.Status.STALLED, 1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("name", "copies"), [("dspfd-2", 7), ("auto", 9)])
 def test_a_run_holds_few_copies_of_its_rows(name, copies):
     A = np.random.default_rng(0).standard_normal((6000, 200))
