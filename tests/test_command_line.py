@@ -113,7 +113,7 @@ def test_it_gives_up_when_the_first_few_fail_and_starts_over_once_mended(folder)
             FUNCTION,
             "b <= 1",
             "b <= -1",
-            "conflict, so no point meets them all:\n  a + b <= -1\n  a >= 0",
+            "so no point meets them all. Loosen or remove one of them:\n  a + b <= -1\n  a >= 0",
         ),
     ],
 )
