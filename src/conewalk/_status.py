@@ -6,7 +6,19 @@ from enum import Enum, IntEnum
 
 
 class Status(IntEnum):
-    """Why a run stopped. `CONVERGED` and `TARGET_REACHED` count as success."""
+    """Why a run stopped. `CONVERGED` and `TARGET_REACHED` count as success.
+
+    CONVERGED means that the answer passed the method's test of a local optimum. STALLED means
+    that the method makes no progress and has no such evidence, as on a plateau or at an edge of
+    failures. MAX_EVALS and MAX_TIME mean that the budget ended first. UNBOUNDED means that a
+    variable with no bound went 1e15 times as far as its start, or that the value fell below
+    -1e290.
+
+    INFEASIBLE means that no evaluation met the limits on outputs, and ALL_FAILED that none gave
+    a value. OUTAGE means that evaluations fail even right beside points that succeeded.
+    CALLBACK, INTERRUPTED and ERROR mean that the callback, Ctrl-C or an exception ended the run.
+    RUNNING is the status of a result that is read before the end.
+    """
 
     RUNNING = -1
     CONVERGED = 0

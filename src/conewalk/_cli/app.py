@@ -72,7 +72,14 @@ JournalPath = Annotated[
     ),
 ]
 Fresh = Annotated[
-    bool, typer.Option("--fresh", help="Start again, keeping the old journal under a new name.")
+    bool,
+    typer.Option(
+        "--fresh",
+        help=(
+            "Start again, keeping the old journal and folders under new names, such as "
+            "mix.journal.1.jsonl and mix.runs.1."
+        ),
+    ),
 ]
 KeepValues = Annotated[
     bool,
@@ -148,7 +155,12 @@ def check(
     journal: JournalPath = None,
     encoding: Encoding = None,
 ) -> None:
-    """Show the problem as understood, and whatever would keep it from running."""
+    """Show the problem as understood, and whatever would keep it from running.
+
+    It refuses whatever run would, so it imports a function, reads the journal and calls a
+    scheduler. With --try, the start is evaluated on this machine. A success is stored in the
+    journal, so that run does not pay for it again.
+    """
     received = stop_on_signals()
     with plain_errors(file):
         try:
@@ -184,7 +196,8 @@ def run(
             "--from",
             help=(
                 "Also use the results in another run's journal, or in a .csv or .xlsx table. May "
-                "be repeated."
+                "be repeated. Results that the journal has already are skipped, and the others do "
+                "not count toward the budget."
             ),
         ),
     ] = None,
@@ -198,6 +211,8 @@ def run(
     encoding: Encoding = None,
 ) -> None:
     """Search for the best answer. Stop with Ctrl-C, and give the same command to go on.
+
+    Progress goes to stderr, and the summary to stdout.
 
     Exit codes: 0 done, 1 no usable answer, 2 bad input, 3 unusable journal, 128 + n for signal n.
     """
@@ -228,10 +243,25 @@ def run(
 @app.command()
 def ask(
     file: File,
-    count: Annotated[int | None, typer.Option(min=1, help="How many points to give.")] = None,
+    count: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            help=(
+                "How many points to give. If the method needs fewer, promising or unexplored ones "
+                "fill the table, and count toward the budget too. By default an asynchronous run "
+                "brings the points that await results up to batch, and gives at least one."
+            ),
+        ),
+    ] = None,
     out: Annotated[
         Path | None,
-        typer.Option(help="Write the table to this .xlsx or .csv file, instead of printing it."),
+        typer.Option(
+            help=(
+                "Write the table to this .xlsx or .csv file, instead of printing it. An existing "
+                "file is replaced only if it is a table whose results have all been told."
+            )
+        ),
     ] = None,
     pending: Annotated[
         bool,
@@ -288,7 +318,12 @@ def tell(
     journal: JournalPath = None,
     encoding: Encoding = None,
 ) -> None:
-    """Store the results from a filled-in table, with the settings that were really used."""
+    """Store the results from a filled-in table, with the settings that were really used.
+
+    The table needs the column id, which is empty for an experiment of your own. A setting that
+    is off its step can still be the answer, but one that breaks a bound or a constraint cannot.
+    The results of a row must be all filled in, all empty, or marked as failed.
+    """
     with plain_errors(file):
         job = _read(file, None, journal)
         result = Lab(job, keep_values, say).tell(table, Reading(encoding, sheet), amend)

@@ -155,6 +155,13 @@ class History:
         The columns are `evaluation`, the variables, `value`, `failure`, the outputs, `feasible`,
         `began` and `seconds`. The value is in the problem's own sense, and NaN for a failure.
         Several objectives have a column each in its place, and `on_front` follows the outputs.
+
+        `evaluation` counts from 1, `began` is in UTC, and an output with several numbers has a
+        column for each, such as ``modes[0]``. Labels are categories. A variable always keeps its
+        name. An output whose name is taken becomes ``output value`` or the like, and any other
+        such column gets an underscore, as in ``value_``. Under noise the objectives of a
+        trade-off stay as they were observed, and columns such as ``estimated mass`` have the
+        front's estimates.
         """
         return as_frame(self._table(), self.feasible, self.began, self.seconds)
 

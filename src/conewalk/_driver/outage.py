@@ -2,6 +2,9 @@
 
 After a streak of failures the driver evaluates *controls*: points right beside ones that
 succeeded. If those fail too, the cause is not in the points.
+
+An outage is not recognised if the objective returns numbers during it, or if the budget ends
+within its first few failures.
 """
 
 from __future__ import annotations

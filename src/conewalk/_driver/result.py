@@ -44,6 +44,7 @@ class Result(OptimizeResult):
     params : dict
         x by name, with labels for options. It is there if the variables have names or choices.
     success : bool
+        Whether the status is CONVERGED or TARGET_REACHED.
     status : Status
     message : str
         Why the run stopped, and what to do next.
@@ -57,10 +58,13 @@ class Result(OptimizeResult):
         The largest violation at x of a limit on an output or a simulated constraint.
     active : list of str
         The constraints that hold with equality at x.
+        An output that only passes or fails is never among them.
     start_moved : bool
         Whether x0 was infeasible, so that the run began at its projection.
     history : History
+        Every evaluation, in order.
     method : str
+        The name of the method.
     noise : float
         The standard deviation of the values near x, if noise was found or stated; else 0.
     fun_error : float
@@ -172,8 +176,25 @@ class FitResult(Result):
         The residuals at x.
     cost : float
         Their loss.
+        `target`, the progress line and ``history.fun`` go by it, and ``history.residuals`` has a
+        row for each evaluation.
     jac, covariance, stderr : ndarray
         The residuals' slopes and the parameters' error bars; NaN where they are unknown.
+        Where equalities leave no room, only the slopes along them are known.
+
+    Notes
+    -----
+    With the linear loss, `covariance` is s²(JᵀJ)⁻¹, where s² is the sum of the squared residuals
+    over their number less that of the parameters. A simulator's own noise adds to s². Robust
+    losses have Huber's factor in its place, and "l1" goes by the density of the residuals at
+    their median.
+
+    `stderr` is 0 where a constraint holds the parameter, or where its step is over six standard
+    errors, so that the data single out one value. The other error bars then assume that value.
+    It is infinite where other values fit as well, or there are no more residuals than
+    parameters. It is NaN where the evaluations do not show the slopes, for a choice among
+    labels, for the loss "max", and for "cauchy" and "arctan" if most residuals are beyond
+    `f_scale`. The message names the case.
     """
 
     fun: Array  # type: ignore[assignment]

@@ -4,6 +4,8 @@ A run enters `one_thread` for each stretch of algebra, and leaves it before the 
 called. Some libraries keep a count for each thread of ours, and get it back when that thread
 leaves. Others, like the OpenBLAS of NumPy's wheels, have one count for the whole process, and get
 it back when the last thread leaves. Until then the user's code in other threads sees one too.
+
+Apple's Accelerate cannot be held to one thread, so with it the steps may depend on the cores.
 """
 
 from __future__ import annotations

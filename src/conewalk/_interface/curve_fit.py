@@ -115,14 +115,22 @@ def curve_fit(
     check_finite : bool, optional
         Whether to refuse `xdata` that are not finite. The default is True, without a `nan_policy`.
     bounds : (lower, upper), or scipy.optimize.Bounds
+        A parameter on a bound keeps its error bar, as in SciPy and unlike in `least_squares`.
+        Any other active constraint holds its parameters.
     method : str, optional
         One of conewalk's.
+    jac : None
+        Derivatives are refused.
     full_output : bool
+        Whether to return `infodict`, `mesg` and `ier` too.
     nan_policy : "raise" or "omit", optional
         What to do with data that are NaN.
     **keywords
         As for `least_squares`, such as `constraints`, `workers` and `journal`. SciPy's `maxfev` is
         `max_evals`.
+        There is no `args` or `vectorized`. A journal keeps the weighted residuals, so one that
+        was made with other data or another `sigma` is refused. With a robust `loss`, `pcov` has
+        Huber's factor, which SciPy's lacks.
 
     Returns
     -------

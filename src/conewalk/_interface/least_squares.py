@@ -48,8 +48,13 @@ def least_squares(
     fun : callable
         ``fun(x, *args)`` returns the residuals, or with `outputs` the pair of both. A residual
         that is NaN or infinite makes the evaluation a failed one. Masked ones are left out.
+        The first success sets which those are. An evaluation that masks more has failed, and one
+        that masks fewer is an error.
     x0 : array_like or None
+        The start, as for `minimize`.
     args : tuple or list
+        Further arguments of `fun`. A list is unpacked, as in SciPy, unless it has several
+        entries and `fun` takes just one argument after `x`.
     loss : str
         SciPy's "linear", "soft_l1", "huber", "cauchy" or "arctan"; "l1" for the sum of the
         residuals' sizes; or "max" for the largest.
@@ -59,6 +64,8 @@ def least_squares(
         For two variables the last two look alike, so one that could be either is refused.
     constraints, outputs, **keywords
         As for `minimize`. `target` is a cost.
+        A `journal` keeps the residuals, so another `loss` can go on from it. A change in the
+        data goes unnoticed, and needs a new path.
 
     Returns
     -------

@@ -70,6 +70,15 @@ class Optimizer:
 
     If it is `asynchronous`, `batch` is the number of workers, and `ask` gives new points whatever
     is still out.
+
+    In batches, the run moves on when the whole batch has been told. An asynchronous run goes on
+    without a point after about ten results for each worker, and may ask for one a hair from it
+    before that. The late result is still taken. If it comes after the end and beats the answer,
+    `done` becomes false again.
+
+    A new `Optimizer` with the same arguments and journal owes the same points. If it is
+    asynchronous, it first asks again for those that were out, and also takes their results
+    without being asked.
     """
 
     def __init__(
@@ -213,7 +222,9 @@ class Optimizer:
 
         `outputs` has an entry for each point, or a column for each name. Simulated constraints
         that are functions are called here, once for each point. If the settings differed from
-        those asked for, `used` has a row for each point with the real ones.
+        those asked for, `used` has a row for each point with the real ones, and an option as its
+        index. A setting that is off its step can still be the answer, but one that breaks a bound
+        or a constraint cannot.
 
         Raises
         ------

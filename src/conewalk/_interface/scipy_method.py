@@ -59,6 +59,14 @@ def scipy_method(
     ``final_tr_radius``, ``f_target``, ``catol`` and ``feasibility_tol``. Its other usual options,
     such as ``ftol``, are ignored with a warning, and derivatives without one. Ctrl-C propagates,
     so that `basinhopping` stops too; its ``result`` attribute has the best point.
+
+    ``maxfev`` and ``maxfun`` are `max_evals`, and the smallest counts. ``xtol``, ``xatol`` and
+    ``final_tr_radius`` are `tol`. ``f_target`` is `target`, ``disp`` is `progress`, and
+    ``catol`` and ``feasibility_tol`` are `constraint_tol`. ``maxiter`` limits `nit`, and ends
+    the run as MAX_EVALS. None leaves an option unset, and an unknown name is an error.
+
+    `basinhopping` takes this method in ``minimizer_kwargs``, and lmfit takes it as
+    ``Minimizer.scalar_minimize(method=conewalk.scipy_method)``.
     """
     maxiter = _pop_limit(keywords, "maxiter", least=0)
     arguments = _arguments(keywords)

@@ -347,6 +347,11 @@ def read_journal(path: str | os.PathLike[str]) -> History:
     the journal's latest list. Options that were removed from it come after its end. With several
     objectives, `fun` has a row for each evaluation.
 
+    With one objective, `fun` and `best` have the values that were minimised, so they are negated
+    if the run maximised. `to_frame` has them in the problem's own sense. Imported evaluations
+    are included, and so are withdrawn failures, whose notes begin with "withdrawn:". Neither
+    kind counts toward a run's `nfev`.
+
     Raises
     ------
     JournalError

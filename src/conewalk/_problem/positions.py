@@ -3,6 +3,11 @@
 A simulator prints its curve at the times that suit it, and a gauge was read at others. Both give
 their positions as plain numbers with a *scale*, which says whether those are dates, minutes or
 labels. Two columns can be compared only if one scale can be turned into the other.
+
+Units of time, from nanoseconds to days, are converted if both sides state one. Dates must have a
+time zone on both sides or on neither. The data may be in any order, with repeats and gaps, but a
+position outside the simulated span fails the evaluation. The error of interpolation counts as
+misfit.
 """
 
 from __future__ import annotations

@@ -1,6 +1,8 @@
 """Finding and ending the processes that one evaluation started, and no others.
 
 The guardian loads this file by itself, so it imports nothing else of the package.
+
+A process escapes only if it has lost its parent, left its session and cleared its environment.
 """
 
 from __future__ import annotations

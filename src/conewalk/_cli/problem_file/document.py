@@ -1,4 +1,10 @@
-"""A TOML file as people save and type it, and the places of its keys for messages."""
+"""A TOML file as people save and type it, and the places of its keys for messages.
+
+It accepts more than TOML does, wherever there is only one reading. Outside quotes, special
+spaces and long dashes are read as what they look like, and invisible marks are dropped. Keys may
+be in any script, `true`, `false` and `inf` in any letter case, and a number may begin or end
+with its point.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""What a table's rows say: the settings, and a value, outputs, or a failure."""
+"""What a table's rows say: the settings, and a value, outputs, or a failure.
+
+A row has failed if a result that is needed says `failed`, or stands for no number as `nan` and
+`#N/A` do. It has also failed if its column `failure` has any text but a denial such as `no`,
+`ok` or `0`.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""The evaluations' folders that are kept, each under its number in the journal."""
+"""The evaluations' folders that are kept, each under its number in the journal.
+
+With `keep = "best"`, a folder is removed once its evaluation is no longer the best. Under noise
+the answer is chosen later, by the values near it, so the latest folders stay too. If the
+answer's is gone even so, the run says that. In a trade-off, the best are those of the front.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,12 @@
-"""Whether the values in a journal still hold for a problem file's objective."""
+"""Whether the values in a journal still hold for a problem file's objective.
+
+They may be stale if the command, a template, the way an output is read, or a file that the
+problem names has changed. A problem names its `files`, the files in its command's arguments,
+also within one as in `sh -c "./sim <deck.in"`, and the module after `-m`. A program on the PATH
+is not watched, nor is a compiled one at an absolute path outside the problem's folder, since
+those differ from machine to machine. A file that changes during the first evaluation is taken
+for an output, unless it is a script or a listed input, and is not watched from then on.
+"""
 
 from __future__ import annotations
 

@@ -183,6 +183,17 @@ def _front_record(result: FrontResult, problem: Problem, ending: dict[str, objec
 
 
 def as_json(result: Result, problem: Problem) -> str:
+    """Scripts rely on this format.
+
+    `x` is by name, with an option as its label, and `status` is the name of the status. `fun` is
+    in the user's sense, and null if every evaluation failed. A fit's `cost` repeats it.
+    `off_step` lists the variables whose setting, as it was really used, is off their step or
+    list.
+
+    A trade-off has `front`, sorted by the first objective. An objective that is itself called x
+    becomes `x_` there. Each of the `outputs` then has an entry for each point, and `noise` is
+    given by objective if the front is made of estimates.
+    """
     ending: dict[str, object] = {
         "nfev": result.nfev,
         "success": result.success,

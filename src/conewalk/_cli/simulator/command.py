@@ -1,4 +1,10 @@
-"""An external program as the objective."""
+"""An external program as the objective.
+
+Only its standard output and its files are read. To read what it prints to standard error, run it
+as `sh -c "solver 2>&1"`. With neither a field in a template nor one in an argument, its last
+argument is a file with the point. That file is UTF-8, and a label in it is quoted as for a POSIX
+shell where it needs that.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""The folder in which one evaluation runs."""
+"""The folder in which one evaluation runs.
+
+Each evaluation gets a new one, so that parallel evaluations cannot mix up their results, and an
+old result cannot pass for a new one. That holds only while the command stays in it, so a script
+must not change to another folder. A listed file from outside the problem's folder arrives under
+its bare name.
+"""
 
 from __future__ import annotations
 

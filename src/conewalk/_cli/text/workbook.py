@@ -3,6 +3,10 @@
 openpyxl streams the values. In that mode it says nothing of merged cells, hidden rows or formulas
 that were never worked out, so a first, quick pass over each sheet's XML notes those. A workbook is
 a ZIP archive, whose directory gives its unpacked size before any of it is unpacked.
+
+A formula gives its stored value, and one that was saved without a value is refused. An error
+such as #DIV/0! is no number. A cell that is formatted as a percentage is read as the sheet shows
+it, with all its digits, so 0.62 becomes 62%.
 """
 
 from __future__ import annotations

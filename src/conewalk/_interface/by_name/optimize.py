@@ -70,6 +70,10 @@ def optimize(
     fun : callable
         It is called with each variable as a keyword, and returns a number or a dict of outputs.
         NaN is a failed evaluation.
+        An option arrives as its label, a stock size as it was given, and a whole number as an
+        int. Outputs that no formula names are kept too, if they have at most 1,000 numbers. If
+        one that a formula names is missing at the first evaluation, ValueError is raised, and
+        that evaluation is kept.
     variables : mapping of names to tuples, lists or dicts
         A tuple is a range, ``(min, max)``. A list is choices: labels, or stock sizes. A dict has
         any of min, max, start, integer, step, log and choices, which may map each label to its
@@ -78,11 +82,14 @@ def optimize(
         A formula in outputs, variables and properties such as ``metal.price``. True is the number
         that `fun` returns, which by default is minimised. Two to four formulas in all are a
         trade-off, whose result is like that of `pareto`, with those to minimise first.
+        In a formula, the number that `fun` returns is ``value``.
     constraints : list of str
         One in variables and properties alone holds at every evaluation. One that names an output
         holds at the answer.
     outputs : list of str, optional
         The names that formulas may use. A misspelt one is then refused before any evaluation.
+        Without this list, any name that is no variable is taken for an output, if the objective
+        is a formula.
     target : float, optional
         Stop at a value this good.
     max_time : float or str, optional
@@ -96,6 +103,10 @@ def optimize(
     journal : path, optional
         A file that keeps every evaluation. The same call again resumes from it, also with other
         formulas and limits.
+        A single objective that needs an output which was not stored is refused, while a
+        trade-off goes on without those evaluations. If the code of `fun` has changed, or a plain
+        number that it reads, the stored values are kept with a warning. A change in what `fun`
+        calls is not seen.
     method, options, max_evals, tol, constraint_tol, seed, on_error, progress, retry_failed
         As for `minimize`.
     workers, executor, batch, asynchronous

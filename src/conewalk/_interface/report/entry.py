@@ -24,6 +24,16 @@ def report(
 ) -> Path:
     """Write a run as one HTML page that needs no network. It costs no evaluations.
 
+    The page shows the answer and why the run stopped, how the options compare, what relaxing
+    each active limit would gain, a slice along each variable, and how the run went. With several
+    objectives, the front takes the place of the answer, its gains and its slices. Only a journal
+    knows how busy the workers were, and where a run was resumed.
+
+    A gain such as 2.5 ± 0.2 shows about two standard errors. After a run that has not converged,
+    it can be off by more. Gains and slices hold the answer's options, and rest only on the
+    evaluations that share them. A slice is dashed where the point would likely miss a limit or
+    fail.
+
     Parameters
     ----------
     run : Result, or the path of a journal
