@@ -157,9 +157,9 @@ def check(
 ) -> None:
     """Show the problem as understood, and whatever would keep it from running.
 
-    It refuses whatever run would, so it imports a function, reads the journal and calls a
-    scheduler. With --try, the start is evaluated on this machine. A success is stored in the
-    journal, so that run does not pay for it again.
+    It refuses whatever run would, so it imports a function, reads the journal
+    and calls a scheduler. With --try, the start is evaluated on this machine. A
+    success is stored in the journal, so that run does not pay for it again.
     """
     received = stop_on_signals()
     with plain_errors(file):
@@ -320,9 +320,10 @@ def tell(
 ) -> None:
     """Store the results from a filled-in table, with the settings that were really used.
 
-    The table needs the column id, which is empty for an experiment of your own. A setting that
-    is off its step can still be the answer, but one that breaks a bound or a constraint cannot.
-    The results of a row must be all filled in, all empty, or marked as failed.
+    The table needs the column id, which is empty for an experiment of your own.
+    A setting that is off its step can still be the answer, but one that breaks
+    a bound or a constraint cannot. The results of a row must be all filled in,
+    all empty, or marked as failed.
     """
     with plain_errors(file):
         job = _read(file, None, journal)
