@@ -322,8 +322,8 @@ def tell(
 
     The table needs the column id, which is empty for an experiment of your own.
     A setting that is off its step can still be the answer, but one that breaks
-    a bound or a constraint cannot. The results of a row must be all filled in,
-    all empty, or marked as failed.
+    a bound or a constraint cannot. A row must have every result that the
+    problem uses, have none yet, or be marked as failed.
     """
     with plain_errors(file):
         job = _read(file, None, journal)
