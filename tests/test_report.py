@@ -98,9 +98,7 @@ def test_a_gain_shows_no_digit_that_rounding_or_a_corner_hides():
     cornered = run(lambda x: max(2 - x), [0.3, -0.5], constraints=row, max_evals=80)
     for subject, truth in ((rounded, np.e), (cornered, 0.5)):
         (price,) = prices(subject)
-        found = re.fullmatch(
-            r"About (\S+) ± (\S+) per unit.|Perhaps none.* about (\S+) .*", price.text
-        )
+        found = re.fullmatch(r"About (\S+) ± (\S+) per unit.|Unclear.* about (\S+) .*", price.text)
         gain, error, most = (float(each or 0) for each in found.groups())
         assert abs(gain - truth) <= error + most and float(f"{gain:.2g}") == gain
 

@@ -95,7 +95,8 @@ def test_a_run_writes_its_deck_so(here):
 @pytest.mark.parametrize(
     ("deck", "code", "message"),
     [
-        ("{k}{m}{n}", 0, "{k} in deck.inp has no width"),
+        ("{k}{m}{n}", 0, "{k}, {m}, {n} in deck.inp have no width"),
+        ("{k}{m}{n}", 0, "as in {k:12.5e}{m:12.5e}{n:6d}."),
         ("{k:12.5e}{m}   {n:5}", 0, "{m} in deck.inp has no width"),
         ("{k     } {m} {n}", 0, "{k     } in deck.inp stays as it is"),
         ("{k} {n} {m:3.0f}", 2, "unless m has integer = true"),

@@ -84,6 +84,10 @@ IDLE_AT_EDGE = (
     "the answer may lie at the edge of what works, where more evaluations would gain little. If "
     "you have a formula for that edge, give it as a constraint."
 )
+IDLE = (
+    "The last {} evaluations {}, so more may gain little. But the answer has not been shown to be "
+    "an optimum."
+)
 MISSED = "The answer misses the limit {}."
 RELAX = "Relax the limits, or start elsewhere."
 NO_ROOM = (

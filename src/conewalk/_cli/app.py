@@ -172,7 +172,8 @@ def check(
                 words = (
                     ("ask", file, "--out", "next.csv") if is_by_hand else ("check", "--try", file)
                 )
-                return show(f"\nNo error was found. {_next(*words, journal=journal)}")
+                but = ", but see the warnings above" * bool(job.warnings)
+                return show(f"\nNo error was found{but}. {_next(*words, journal=journal)}")
             trial = try_start(job, say)
         except KeyboardInterrupt:
             fail("the check was interrupted", 128 + received[0])

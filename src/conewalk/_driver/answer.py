@@ -27,6 +27,7 @@ from conewalk._protocol import LUCK, Finding, Report
 from conewalk._status import (
     AS_OBSERVED,
     COMPARED,
+    IDLE,
     IDLE_AT_EDGE,
     MESSAGES,
     MISSED,
@@ -49,6 +50,7 @@ from conewalk._status import (
 _SUPPORTED = 3.0  # standard deviations: an estimate stays this near the value seen at its point
 _ALMOST_NOTHING = 1e-3  # of the gain so far
 _IDLE, _FEWEST_IDLE = 15, 100  # times n + 1, and in all: a search along smooth limits ends sooner
+_LONG, _FEWEST_LONG = 10, 40  # the same away from an edge, where less is said of them
 _OFTEN = 0.1  # the share of them that has failed or missed a limit
 _MOST_NAMED = 8  # settings in a message
 OWN_ENDS = (Status.CONVERGED, Status.STALLED)
@@ -115,7 +117,7 @@ def decide(
     else:
         status = Status.STALLED if ended and (report.minima or shortfall) else status
         may_idle = status in _OUT_OF_BUDGET and not (noise or report.roams)
-        notes = [(may_idle and _idle_at_edge(archive, status)) or _message(status, streak)]
+        notes = [(may_idle and _idle(archive, status)) or _message(status, streak)]
     substitutes = ledger.substitutes
     if status in OWN_ENDS and (
         substitutes.go_round or substitutes.leave_unchecked(x, effort.units)
@@ -190,19 +192,30 @@ def _walls_beside(finding: Finding, archive: Archive, effort: Effort) -> str:
     return " and ".join(map(judge.describe, missed(min(beyond, key=distance)))) if beyond else ""
 
 
-def _idle_at_edge(archive: Archive, status: Status) -> str:
-    """What to say if many evaluations have gained almost nothing, and often gone over an edge."""
+def _idle(archive: Archive, status: Status) -> str:
+    """What to say if many evaluations have gained almost nothing, perhaps along an edge."""
     best, records = archive.best, archive.records
     is_met = [archive.stands(each) and archive.meets_limits(each) for each in records]
     values = [each.f if yes else math.inf for each, yes in zip(records, is_met, strict=True)]
     if len(met := [each for each in values if each < math.inf]) < 2:
         return ""
     near = best.f + _ALMOST_NOTHING * (met[0] - best.f)
-    since = is_met[next(k for k, value in enumerate(values) if value <= near) + 1 :]
+    (ending, _, go_on), size = MESSAGES[status].partition(". "), best.x.size + 1
+
+    def first_within(level: float) -> int:
+        return next((k for k, value in enumerate(values) if value <= level), len(values))
+
+    since = is_met[first_within(near) + 1 :]
     beyond = since.count(False)
-    if len(since) < max(_IDLE * (best.x.size + 1), _FEWEST_IDLE) or beyond < _OFTEN * len(since):
+    if len(since) >= max(_IDLE * size, _FEWEST_IDLE) and beyond >= _OFTEN * len(since):
+        return f"{ending}. {IDLE_AT_EDGE.format(len(since), beyond)}"
+    # After a very bad start, a small share of the gain may still be most of the value.
+    first = first_within(min(near, best.f + _ALMOST_NOTHING * abs(best.f)))
+    if (count := len(values) - first - 1) < max(_LONG * size, _FEWEST_LONG):
         return ""
-    return f"{MESSAGES[status].partition('. ')[0]}. {IDLE_AT_EDGE.format(len(since), beyond)}"
+    gain = values[first] - best.f
+    outcome = f"improved the value by only {gain:.2g}" if gain > 0 else "found nothing better"
+    return f"{ending}. {IDLE.format(count, outcome)} {go_on}"
 
 
 def _message(status: Status, streak: Sequence[Evaluation]) -> str:

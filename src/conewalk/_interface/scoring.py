@@ -71,6 +71,13 @@ class Scoring:
         """Any other output is only recorded, so its lack fails no evaluation."""
         return self.in_value.union(self.limited, *(each.needs for each in self.derived.values()))
 
+    @property
+    def only_positions(self) -> set[str]:
+        """Those listed just to say where a fit's dates or labels are. They have no numbers."""
+        fits = self.observed.values()
+        names = {each.against for each in fits if each.positions and not each.positions.are_numbers}
+        return {name for name in self.names if name in names} - self.needed
+
     def lacking(self, stored: Sequence[Evaluation]) -> str:
         """Why their outputs do not give the value, if they do not.
 

@@ -103,19 +103,20 @@ class Observed:
         curve, rows = outputs[self.name].ravel(), self.rows
         own, data = self._comparable(outputs), self.positions
         if not (own and data):
-            # The data may end in rows with no measurement, which the model need not have.
-            if not rows[-1] < curve.size <= self.values.size:
+            if not self._has_rows_for(curve):
                 mend = f"Let the simulator give {self.against} too"
+                if not self.against:
+                    mend = 'In its fit, name a column that both have, as in against = "time"'
                 raise Unpaired(
                     f"{self.name} has {curve.size} numbers, but the data have {self.values.size} "
-                    f"rows. {mend if self.against else 'Name a column that both have, as against'}"
+                    f"rows. {mend}"
                 )
             return curve[rows]
         if own.values.size != curve.size:
             sizes = f"{curve.size} numbers, but {self.against} has {own.values.size}"
             raise Unpaired(f"{self.name} has {sizes}. The simulator must give as many of each")
         wanted = data.values[rows]
-        if rows[-1] < curve.size and are_same(wanted, own.values[rows]):
+        if self._is_at_data(own):
             return curve[rows]
         if EITHER_WAY in (own.scale, data.scale):
             whose = "data's" if data.scale == EITHER_WAY else "simulator's"
@@ -127,7 +128,9 @@ class Observed:
             raise Unpaired(
                 self.fault
                 or f"{self.against} has {data.kind} in the data, but {own.kind} from the "
-                "simulator. Write both alike, or leave out against to pair them row by row"
+                f"simulator. Write both alike: let the simulator print {data.kind}, or give the "
+                f"data a column of {own.kind} like the simulator's, and name that as against"
+                + ". Or leave out against, to pair them row by row" * self._has_rows_for(curve)
             )
         return curve_at(own, curve, wanted, self.against or "")
 
@@ -148,15 +151,31 @@ class Observed:
         """Whether it goes row by row, although the user named a column to go by."""
         return bool(self.against) and not self._comparable(outputs)
 
+    def pairing(self, outputs: Measured) -> str:
+        """How `model` finds its numbers, in words."""
+        if not (own := self._comparable(outputs)):
+            return "paired with the data row by row"
+        if own.scale == LABELS or self._is_at_data(own):
+            return f"paired with the data by {self.against}"
+        return f"interpolated at the data's {self.against}"
+
+    def _is_at_data(self, own: Positions) -> bool:
+        assert self.positions
+        rows = self.rows
+        return rows[-1] < own.values.size and are_same(
+            self.positions.values[rows], own.values[rows]
+        )
+
+    def _has_rows_for(self, curve: Array) -> bool:
+        """The data may end in rows with no measurement, which the model need not have."""
+        return bool(self.rows[-1] < curve.size <= self.values.size)
+
     def _comparable(self, outputs: Measured) -> Positions | None:
         """None also if their kind is not the data's, and nothing speaks against going by rows."""
         if not ((own := self.simulated(outputs)) and (data := self.positions)):
             return None
         own, rows = own.settled(self.day_first).converted(data), self.rows
-        if (
-            own.are_numbers == data.are_numbers
-            or not rows[-1] < own.values.size <= self.values.size
-        ):
+        if own.are_numbers == data.are_numbers or not self._has_rows_for(own.values):
             return own
         if LABELS in (own.scale, data.scale):
             return own if self.fault else None

@@ -12,6 +12,7 @@ misfit.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -67,6 +68,13 @@ class Positions(NamedTuple):
         if self.scale == CLOCK:
             return str(timedelta(seconds=round(value * 3600)))
         return f"{value:.10g} {self.scale}".strip()
+
+    def span_text(self) -> str:
+        known = self.values[~np.isnan(self.values)]
+        with suppress(ValueError, OverflowError):
+            if self.scale != LABELS:
+                return f"{self.kind}, from {self.text(known.min())} to {self.text(known.max())}"
+        return self.kind
 
     def settled(self, day_first: bool | None) -> Positions:
         """As plain dates, if the user has said which way round they are."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from conewalk._cli.problem_file.outputs_table import read_decimal
 from conewalk._cli.problem_file.tables import Table
 from conewalk._cli.text.moments import as_labels, in_column
 from conewalk._cli.text.numerals import says_no_number
@@ -17,7 +18,7 @@ from conewalk._problem.observed import Observed
 from conewalk._problem.positions import EITHER_WAY
 from conewalk._problem.stated.entries import plain
 
-_OF_A_FILE = ("column", "sheet", "against", "day_first")
+_OF_A_FILE = ("column", "sheet", "against", "day_first", "decimal")
 _KEYS = ("file", *_OF_A_FILE, "sigma", "value")
 
 
@@ -78,10 +79,19 @@ def _from_file(table: Table, name: str) -> Observed:
     errors = table.entries["sigma"] if isinstance(plain(table.entries.get("sigma")), str) else None
     sigma, which = 0.0 if errors else _one_sigma(table), table.text("sheet")
     day_first = table.flag("day_first") if "day_first" in table else None
+    decimal = read_decimal(table)
+    naming_it = f'Add decimal = "," or decimal = "." to the fit of {name}, to name the mark.'
     try:
         wanted = list(dict.fromkeys(filter(None, (column, errors, against))))
         sheet = Spreadsheet(
-            path, wanted, shared=[against or ""], sheet=which, encoding=document.encoding, warn=warn
+            path,
+            wanted,
+            shared=[against or ""],
+            sheet=which,
+            encoding=document.encoding,
+            decimal=decimal,
+            naming_it=naming_it,
+            warn=warn,
         )
         rows = [None if _is_gap(sheet.text(row, column)) else row for row in sheet.rows]
         if not any(rows):
@@ -95,7 +105,8 @@ def _from_file(table: Table, name: str) -> Observed:
             values = np.array([sheet.number(row, column) if row else math.nan for row in rows])
             sigmas = [_sigma(sheet, row, errors) if row else math.nan for row in rows if errors]
         except ValueError as error:
-            raise ValueError(f"{error} Where nothing was measured, write NA.") from None
+            gap = " Where nothing was measured, write NA." * ("decimal" not in str(error))
+            raise ValueError(f"{error}{gap}") from None
         units = plain_unit(sheet.unit(column)), plain_unit(sheet.unit(errors)) if errors else ""
         if units[1] and units[1] != units[0] and (units[0] or units[1] == "%"):
             reason = f"{errors} is in {units[1]}, and {column} is not"

@@ -18,7 +18,7 @@ from conewalk._cli.problem_file.outputs_table import read_outputs
 from conewalk._cli.problem_file.solver_table import Solver, read_solver
 from conewalk._cli.problem_file.tables import Table
 from conewalk._cli.simulator.command import Command
-from conewalk._cli.simulator.objective import Objective
+from conewalk._cli.simulator.objective import ByHand, Objective
 from conewalk._driver.gate import Gate
 from conewalk._driver.threads import one_thread
 from conewalk._geometry.frame import Frame
@@ -106,9 +106,11 @@ def read_job(path: Path, encoding: str | None = None) -> Job:
             )
     problem = as_problem(top, variables, constraints, names.outputs)
     problem = replace(problem, objective=identity, kinds=kinds, loss=read_fit_loss(table))
-    problem = replace(problem, objectives=goals.objectives)
+    hidden = () if isinstance(objective, ByHand) else scoring.only_positions
+    shown = tuple(each for each in problem.outputs if each.name not in hidden)
+    problem = replace(problem, objectives=goals.objectives, outputs=shown)
     if isinstance(objective, Command):
-        document.warnings += doubts(objective, variables)
+        document.warnings += doubts(objective, variables, identity.get("inputs", {}))
     return Job(problem, variables.starts, objective, solver, document.warnings)
 
 

@@ -40,12 +40,10 @@ def read_reader(table: Table) -> Reader:
         raise table.error("line", "this goes with position, as in { position = 2, line = 5 }")
     if "count" in table and ways not in (["position"], ["word"]):
         raise table.error("count", "this goes with position or word. Leave it out")
-    if (decimal := table.text("decimal")) not in (None, ".", ","):
-        raise table.error("decimal", 'this must be "." or ","')
     if re.search(r"[*?]|\{(?!dir\})", file := table.text("file") or ""):
         raise table.error("file", "give the file's own name, with no wildcard or variable in it")
     place: dict[str, Any] = {
-        "decimal": decimal,
+        "decimal": read_decimal(table),
         "file": inner_path(table, "file", file) if "file" in table else None,
     }
     if "after" in table:
@@ -65,6 +63,12 @@ def read_reader(table: Table) -> Reader:
             column=_words(table, "column") if is_named else table.count("column") or 1, **place
         )
     return Reader(**place)
+
+
+def read_decimal(table: Table) -> str | None:
+    if (decimal := table.text("decimal")) not in (None, ".", ","):
+        raise table.error("decimal", 'this must be "." or ","')
+    return decimal
 
 
 def read_key(table: Table, name: str) -> str:

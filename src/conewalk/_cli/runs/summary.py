@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from rich.cells import cell_len
@@ -14,21 +15,28 @@ from conewalk._cli.problem_file.job import Job
 from conewalk._cli.runs.folders import store_of
 from conewalk._cli.simulator.command import Command
 from conewalk._cli.simulator.objective import ByHand
+from conewalk._driver.fit.misfit import DRAGGED, MISFIT
 from conewalk._driver.front_result import FrontResult
 from conewalk._driver.history import commonest_causes
 from conewalk._driver.result import Result
 from conewalk._driver.table import unused_heading
 from conewalk._geometry.redundancy import redundant_rows
 from conewalk._interface.busy import busy_text
+from conewalk._interface.near_limits import within_a_step
 from conewalk._interface.text.wording import (
+    CHECK_THE_LABEL,
     aims_text,
     error_text,
     in_file_terms,
     limit_texts,
+    loss_text,
+    misfit_text,
     out_text,
+    rough,
     setting_text,
     values_text,
 )
+from conewalk._interface.unvarying import unvarying_warnings
 from conewalk._journal.contents import peek
 from conewalk._journal.lines import JournalError
 from conewalk._journal.records import finite
@@ -43,6 +51,7 @@ _MOVED = (
     "above."
 )
 _MOST_CAUSES, _MOST_OPTIONS = 3, 30
+_LAST_LINES = 3  # of a log that lacks a result
 _WIDEST = 100  # characters: a wider table of points is turned, to have a column for each
 
 
@@ -91,7 +100,8 @@ def describe(job: Job) -> str:
 
 
 def summarise(result: Result, job: Job) -> str:
-    problem, parts = job.problem, [in_file_terms(result.message)]
+    problem = job.problem
+    parts = [*_ending(result, problem), *unvarying_warnings(problem, result.history)]
     if isinstance(result, FrontResult):
         parts += _front_texts(result)
     elif not math.isnan(result._value):
@@ -105,7 +115,7 @@ def summarise(result: Result, job: Job) -> str:
                 row.append(mark * (row[0] in off_step))
         has_bars = bool(np.isfinite(result.get("stderr", ())).any())
         outputs = [[name, values_text(values)] for name, values in result.outputs.items()]
-        title = "Best cost (the misfit to the data)" if problem.loss else "Best value"
+        title = f"Best cost ({misfit_text(problem.loss)})" if problem.loss else "Best value"
         if result.status == Status.INFEASIBLE:
             title = "Nearest to the limits on outputs, with the value"
         parts += [
@@ -114,22 +124,57 @@ def summarise(result: Result, job: Job) -> str:
                 aligned(point) + ["(each ± is a standard error)"] * has_bars,
             ),
             section("Outputs", aligned(outputs)),
-            section(
-                "Active constraints (those with no slack at this point)", result.active or ["none"]
-            ),
+            *_holding_back(result, problem),
         ]
     if len(result.minima) > 1:
         values = [f"{problem.sign * f:.10g} at {_point_text(x, problem)}" for x, f in result.minima]
         parts.append(section("Distinct optima found", values))
     if result.nfail and result.status != Status.ALL_FAILED:
-        causes = commonest_causes(result.history._causes().values())
-        lines = [f"{times} × {cause}" for cause, times in causes[:_MOST_CAUSES]]
+        lines = list(_failure_lines(result))
         advice = " (--retry-failed tries them again)" * (result.status != Status.OUTAGE)
         advice *= not isinstance(job.objective, ByHand)
         parts.append(section(f"Failures{advice}", lines))
     parts += _journal_texts(job)
     parts.append(f"{result.history._tally()}, stored in {job.solver.journal}")
     return "\n\n".join(filter(None, parts))
+
+
+def _ending(result: Result, problem: Problem) -> list[str]:
+    """What is said of a fit has its own paragraph. If the fit is bad, more digits do not help."""
+    message, answer = result.message, result.history._answer
+    if not (problem.loss and answer and message.startswith(answer.message)):
+        return [in_file_terms(message)]
+    why, notes = answer.message, message.removeprefix(answer.message).strip()
+    if MISFIT in notes or DRAGGED in notes:
+        why = re.sub(r" For a closer answer,[^.]*\.", "", why)
+    return [in_file_terms(why), in_file_terms(notes)]
+
+
+def _holding_back(result: Result, problem: Problem) -> list[str]:
+    near = [
+        [each.name, f"met, with {rough(each.room)} to spare"]
+        for each in within_a_step(problem, result.history)
+        if each.name not in result.active
+    ]
+    active = result.active or ["none"] * (not near)
+    return [
+        section("Active constraints (those with no slack at this point)", active),
+        section("Limits that hold the answer back (a single step would cross them)", aligned(near)),
+    ]
+
+
+def _failure_lines(result: Result) -> Iterator[str]:
+    """Where a result is missing and the program has not said why, its last lines may."""
+    notes = list(result.history._causes().values())
+    if np.isfinite(result.history.fun).any():
+        notes = [note.replace(CHECK_THE_LABEL, "") for note in notes]
+    for cause, times in commonest_causes(notes)[:_MOST_CAUSES]:
+        yield f"{times} × {cause}"
+        if re.search("matches nothing|there is no .* in it", cause):
+            details = next(note for note in notes if note.startswith(cause)).splitlines()[1:]
+            last = [line.strip()[:_WIDEST] for line in details if line.strip()][-_LAST_LINES:]
+            if not any(line in cause for line in last):
+                yield from (f"    | {line}" for line in last)
 
 
 def _front_texts(result: FrontResult) -> list[str]:
@@ -188,7 +233,7 @@ def as_json(result: Result, problem: Problem) -> str:
     `x` is by name, with an option as its label, and `status` is the name of the status. `fun` is
     in the user's sense, and null if every evaluation failed. A fit's `cost` repeats it.
     `off_step` lists the variables whose setting, as it was really used, is off their step or
-    list.
+    list. `warnings` is there only if an output that matters has never changed.
 
     A trade-off has `front`, sorted by the first objective. An objective that is itself called x
     becomes `x_` there. Each of the `outputs` then has an entry for each point, and `noise` is
@@ -200,6 +245,8 @@ def as_json(result: Result, problem: Problem) -> str:
         "status": result.status.name,
         "message": in_file_terms(result.message),
     }
+    if warnings := unvarying_warnings(problem, result.history):
+        ending["warnings"] = warnings
     if isinstance(result, FrontResult):
         return json.dumps(_front_record(result, problem, ending))
     record = {"x": _named(result.x, problem), "fun": finite(problem.sign * result._value), **ending}
@@ -260,7 +307,8 @@ def _aim(job: Job) -> str:
     scoring, sense = job.objective.scoring, job.problem.objective["sense"].capitalize()
     if scoring.observed:
         count = sum(np.count_nonzero(~np.isnan(each.values)) for each in scoring.observed.values())
-        return f"Fit {', '.join(scoring.observed)} to {count} measurements"
+        loss = loss_text(job.problem.loss)
+        return f"Fit {', '.join(scoring.observed)} to {count} measurements{loss}"
     if scoring.objectives:
         return f"Find the trade-off: {aims_text(scoring.objectives)}"
     return f"{sense} {scoring.value.text if scoring.value else 'the value'}"

@@ -26,11 +26,12 @@ from conewalk._driver.result import Evaluation
 from conewalk._interface.optimizer import Optimizer
 from conewalk._interface.scoring import scores_text
 from conewalk._interface.text.durations import duration_text
-from conewalk._interface.text.wording import limit_texts, values_text
+from conewalk._interface.text.wording import limit_texts, misfit_text, values_text
 from conewalk._interface.told import failed_if_unusable
 from conewalk._journal.contents import peek
 from conewalk._journal.repeats import is_alike
-from conewalk._problem.observed import shown_name
+from conewalk._problem.observed import is_beside, shown_name
+from conewalk._problem.positions import DATES, ZONED
 from conewalk._problem.problem import Problem
 from conewalk._workers.values import Call, EvaluationError
 
@@ -72,16 +73,19 @@ def try_start(job: Job, say: Callable[[str], None]) -> Trial:
             f"Tried the start, in {duration_text(time.perf_counter() - began)}.",
             *_inputs(job, x),
             section("Files that it wrote", _written(job, place, written_since(before, place))),
-            section(
-                "Values read",
-                aligned([_reading_row(*pair) for pair in readings.items() if shown_name(pair[0])]),
+            section("Values read", aligned(list(_reading_rows(job, readings)))),
+            *_pairings(job, readings, done.has_failed),
+            *(
+                f"Warning about {name}: {each.doubt}."
+                for name, each in readings.items()
+                if each.doubt and each.doubt not in done.note
             ),
         ]
         if done.has_failed:
             failure = f"{done.cause}\nThe failure is not stored. Mend its cause, and try again."
             failure += f"\nIts files are in {place}" * any(scratch.iterdir())
         else:
-            label = "Cost (the misfit to the data)" if problem.loss else "Value"
+            label = f"Cost ({misfit_text(problem.loss)})" if problem.loss else "Value"
             parts += [
                 f"Objectives: {scores_text(problem, done)}"
                 if problem.objectives
@@ -160,14 +164,39 @@ def _written(job: Job, place: Path, names: list[str]) -> list[str]:
     return _some([f"{name} ({(place / name).lstat().st_size:,} bytes)" for name in own])
 
 
-def _reading_row(name: str, reading: Reading) -> list[str]:
-    detail = reading.fault or reading.text[:_LONGEST_LINE]
-    value = "none" if reading.fault else values_text(reading.values)
-    return [
-        "value" if name == VALUE else shown_name(name),
-        value,
-        reading.source + f": {detail}" * bool(detail),
-    ]
+def _reading_rows(job: Job, readings: dict[str, Reading]) -> Iterator[list[str]]:
+    """Positions are shown once, and not as the numbers that stand for dates or labels."""
+    placed = {shown_name(name) for name in readings if is_beside(name)}
+    hidden = placed | job.objective.scoring.only_positions
+    for name, reading in readings.items():
+        if not shown_name(name) or (name in hidden and name not in job.objective.scoring.needed):
+            continue
+        detail = reading.fault or reading.text[:_LONGEST_LINE]
+        count = f"{reading.values.size} position{'s' * (reading.values.size != 1)}"
+        value = count if is_beside(name) else values_text(reading.values)
+        yield [
+            "value" if name == VALUE else shown_name(name),
+            "none" if reading.fault else value,
+            reading.source + f": {detail}" * bool(detail),
+        ]
+
+
+def _pairings(job: Job, readings: dict[str, Reading], has_failed: bool) -> Iterator[str]:
+    """With both spans, since a swap of day and month shows only there."""
+    outputs = {name: each.values for name, each in readings.items() if not each.fault}
+    for data in job.objective.scoring.observed.values():
+        rows = []
+        if (own := data.simulated(outputs)) and (wanted := data.positions):
+            order = " (year-month-day)" * (wanted.scale in (DATES, ZONED))
+            rows = [
+                ["in the data", wanted.span_text() + order],
+                ["from the simulator", own.settled(data.day_first).span_text()],
+            ]
+        if has_failed:
+            yield section(f"{data.against}, for {data.name}", aligned(rows))
+        else:
+            title = f"{data.name} is {data.pairing(outputs)}"
+            yield section(title, aligned(rows)) or f"{title}."
 
 
 def _limits(job: Job, done: Evaluation) -> list[str]:

@@ -17,9 +17,11 @@ import numpy as np
 from conewalk._cli.simulator import printed
 from conewalk._cli.simulator.objective import Reading
 from conewalk._cli.simulator.readers import Column, Key, Reader, entry, last_json
+from conewalk._cli.text import names
 from conewalk._cli.text.moments import Misfit, in_column, read_positions
 from conewalk._cli.text.numerals import read_number
 from conewalk._cli.text.units import plain_unit
+from conewalk._problem.formulas.tokens import is_name
 from conewalk._problem.observed import Observed
 from conewalk._problem.positions import Positions
 
@@ -49,6 +51,9 @@ def in_text(
                 number = (lambda text: printed.number(text, mark)) if mark else None
                 yield _reading(data, in_column(sheet, rows, others[0], number), source)
                 return
+            if others and not listed and sheet.spare and data.name in readings:
+                doubt = _other_columns(against, reader, sheet.spare)
+                yield data.name, readings[data.name]._replace(doubt=doubt)
         if listed and against in readings and not readings[against].fault:
             yield _reading(data, Positions(readings[against].values.ravel()), source)
         elif isinstance(listed, Key) and scanned[against].text:
@@ -60,6 +65,16 @@ def in_text(
             yield from in_dict(data, last_json(scanned[data.name].text), {data.name: reader.key})
     except ValueError as error:
         yield data.key(), Reading(np.array(np.nan), source, fault=str(error).rstrip("."))
+
+
+def _other_columns(against: str, reader: Column, spare: list[str]) -> str:
+    file = f'file = "{reader.file}", ' * bool(reader.file)
+    mend = f'add it to [outputs], as in {against} = {{ {file}column = "{spare[0]}" }}'
+    return (
+        f"{reader.file or 'The output'} has no column {against!r}, but it has "
+        f"{names.listed(spare)}. If {against} is among those, "
+        f"{mend if is_name(against) else 'give it the same heading in both tables'}"
+    )
 
 
 def in_dict(data: Observed, outputs: Any, keys: Mapping[str, str]) -> _Found:
@@ -108,8 +123,4 @@ def _positions(found: Any) -> Positions:
 
 
 def _reading(data: Observed, positions: Positions, source: str) -> tuple[str, Reading]:
-    text = positions.kind
-    with suppress(ValueError, OverflowError):
-        first, last = positions.values[~np.isnan(positions.values)][[0, -1]]
-        text += f", from {positions.text(first)} to {positions.text(last)}" * (text != "labels")
-    return data.key(positions.scale), Reading(positions.values, source, text)
+    return data.key(positions.scale), Reading(positions.values, source, positions.span_text())

@@ -28,7 +28,7 @@ from conewalk._cli.simulator.objective import VALUE, Objective, Reading
 from conewalk._cli.simulator.printed import Unreadable
 from conewalk._cli.simulator.process import run_program
 from conewalk._cli.simulator.programs import OnePiece, check_program, find_program
-from conewalk._cli.simulator.readers import Column, Pattern, Reader
+from conewalk._cli.simulator.readers import After, Column, Pattern, Reader
 from conewalk._cli.simulator.stream import Stream, failure_note
 from conewalk._cli.simulator.templates import Field, Template, listed_values, written
 from conewalk._cli.simulator.workspace import Workspace
@@ -43,6 +43,9 @@ from conewalk._workers.values import EvaluationError
 
 _PLACEHOLDER = re.compile(r"\{\{([^\s{}]+)\}\}|\{([^\s{}]+)\}")
 _SEPARATORS = re.compile(r"""[\s=,;:|&<>()@'"]+""")
+_NOT_FOUND = re.compile(
+    r"no such file|not ?found|(?:not|n't|unable to) (?:open|find|exist)", re.IGNORECASE
+)
 SCRIPTS = (".py", ".sh", ".m", ".r", ".jl", ".pl", ".bat", ".cmd", ".ps1")
 LOGS = ("conewalk-output.txt", "conewalk-errors.txt")  # in a folder that is kept
 
@@ -175,18 +178,36 @@ class Command(Objective):
             )
             problem = run_program(arguments, folder, self.timeout, output, errors)
             output.scan()
+            files: dict[str | None, Stream] = {}
             for name in {file for file, _ in scanners if file and (place / file).is_file()}:
-                stream = Stream(s for (file, _), s in scanners.items() if file == name)
-                stream.read((place / name).open("rb"))
-                stream.scan()
+                files[name] = Stream(s for (file, _), s in scanners.items() if file == name)
+                files[name].read((place / name).open("rb"))
+                files[name].scan()
             readings.update({name: _read(each, scanners, place) for name, each in readers.items()})
         if not (problem or self.fault(readings)):
             scanned = {name: scanners[each.file, each.view] for name, each in readers.items()}
             for data in self.scoring.observed.values():
                 readings.update(dict(in_text(data, readers, scanned, readings)))
-        if problem := problem or self.fault(readings):
-            gave_up = problem.startswith("exit code")
-            raise EvaluationError(failure_note(problem, output, errors, gave_up=gave_up))
+        if cause := problem or self.fault(readings):
+            streams = {"standard error": errors, "standard output": output}
+            for name, each in readers.items():  # a log in which a result was looked for
+                if readings[name].fault and each.file in files and type(each) in (After, Pattern):
+                    streams[str(each.file)] = files[each.file]
+            gave_up = cause.startswith("exit code")
+            note = failure_note(cause, streams, gave_up=gave_up, ended=not problem)
+            raise EvaluationError(note + self._missed_at_home(note, place))
+
+    def _missed_at_home(self, note: str, place: Path) -> str:
+        """Advice, if the program did not find a file that lies in the problem's folder."""
+        lines = filter(_NOT_FOUND.search, note.replace(f"{place}{os.sep}", "").splitlines())
+        names = (name.rstrip(".") for line in lines for name in names_in(line))
+        missed = (name for name in names if self._is_at_home(name) and name not in self.words)
+        if not (self.workspace and (name := next(missed, None))):
+            return ""
+        return (
+            f"\n{name} lies beside the problem file, but each evaluation runs in a folder of its "
+            f'own. To have it copied in, add "{Path(name).as_posix()}" to files in [objective].'
+        )
 
     def arguments(
         self, values: Mapping[str, float | str], place: Path, stack: ExitStack
@@ -272,4 +293,4 @@ def _read(reader: Reader, scanners: Mapping[Any, Any], place: Path) -> Reading:
         values, text = reader.read(scanned)
     except Unreadable as fault:
         return Reading(np.array(np.nan), reader.where(), fault=str(fault))
-    return Reading(np.asarray(values), reader.where(), text)
+    return Reading(np.asarray(values), reader.where(), text, doubt=reader.doubt(scanned))

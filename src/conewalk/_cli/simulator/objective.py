@@ -24,6 +24,7 @@ class Reading(NamedTuple):
     source: str  # where it was looked for
     text: str = ""  # what it was read from
     fault: str = ""
+    doubt: str = ""  # why it may not be what was meant
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,8 @@ class Objective(Standalone):
                 value = self.sign * float(readings[VALUE].values)
             return (value, AsRead(scoring.outputs(x, raw))) if raw else value
         except EvaluationError as error:
+            doubts = (readings[name].doubt for name in scoring.observed)
+            error.args = (". ".join(filter(None, (str(error), *doubts))),)
             error.measured = raw  # the fault may be in the data or a formula, and be mended
             raise
 

@@ -16,6 +16,8 @@ GIVE_THE_MARK = 'Give the output decimal = "," if that is its decimal mark, or d
 NO_LONE_NUMBER = "no number follows the label, and the next line has more than a number"
 
 _LEADING = re.compile(r"[\s:=]*[(\[\"']?\s*(\S*)")
+_LEADER = re.compile(r"[ \t:=]*+(?:\.{2,}+|\.(?: \.)++)(?=.*\d)")  # as in MASS ...... 12.5
+_IN_BRACKETS = re.compile(rf"([ \t:=]*[(\[] *{NUMBER}[^)\]\n]*[)\]]).*?(?<!\w)({NUMBER})")
 _FIRST = re.compile(NUMBER)
 _IN_A_LIST = re.compile(r"([^,]*\.[^,]*),.*\..*")  # 1.5,2.5
 # A space among the thousands or before the exponent, or a factor as MATLAB prints it.
@@ -69,10 +71,18 @@ def number_or_nan(text: str, decimal: str | None) -> float:
 
 
 def leading_number(text: str, decimal: str | None) -> float:
-    """The number with which a text begins, perhaps after a colon, and before a unit or a remark.
+    """The number with which a text begins, perhaps after a colon or a row of dots.
 
-    On a later line it must stand alone, for that line may be about something else.
+    A unit or a remark may follow. On a later line it must stand alone, for that line may be about
+    something else.
     """
+    if leader := _LEADER.match(text):
+        text = text[leader.end() :].partition("\n")[0]
+        if touching := re.match(r"\d++(?!\.\d)\S*", text):
+            raise Unreadable(
+                f"dots run into {touching[0]!r:.80}, so the last may be its decimal point. Take "
+                r"the number with a pattern, which ends in \.+(\S+) if it is not"
+            )
     if not (match := _LEADING.match(text)) or not (word := match[1]):
         raise Unreadable("no number follows the label")
     if listed := _IN_A_LIST.fullmatch(word):
@@ -91,6 +101,12 @@ def leading_number(text: str, decimal: str | None) -> float:
         )
     goes_on_unspaced = re.match(r"[-+:/.×*^'’_]\d|[\d⁻²³#\b]|-$", rest)
     return number(first[0] if first and not goes_on_unspaced else word, decimal)
+
+
+def after_brackets(text: str) -> tuple[str, str] | None:
+    """If a text begins with a number in brackets: those brackets, and the line's next number."""
+    found = _IN_BRACKETS.match(text)
+    return (found[1], found[2]) if found else None
 
 
 def ends_line(text: str) -> bool:

@@ -33,6 +33,7 @@ from conewalk._cli.simulator.scanners import (
 from conewalk._cli.text.names import listed
 from conewalk._cli.text.numerals import readings, says_no_number
 from conewalk._cli.text.spreadsheet import Row, Spreadsheet
+from conewalk._interface.text.wording import CHECK_THE_LABEL
 
 _READ_OTHERWISE = '. To pick one out, give [outputs] a line such as value = { after = "cost:" }'
 _NEXT_OBJECT = re.compile(r"[\s,]*(?=\{)")
@@ -68,6 +69,10 @@ class Reader:
                 "number" + _READ_OTHERWISE * bool(re.search(r"\d", scanned.line))
             ) from None
 
+    def doubt(self, scanned: Any) -> str:
+        """Why what it has read may not be what was meant."""
+        return ""
+
     def where(self) -> str:
         return f"{self.how()} of {self.file or 'standard output'}"
 
@@ -99,10 +104,7 @@ class After(Reader):
 
     def read(self, scanned: LastMatch) -> Found:
         if not scanned.found:
-            raise Unreadable(
-                f"there is no {self.label!r} in it. If the program ran well, check the spelling "
-                "and the capitals"
-            )
+            raise Unreadable(f"there is no {self.label!r} in it{CHECK_THE_LABEL}")
         _, label, after = scanned.found
         with showing(line := scanned.found.line):
             if label[-1].isalnum() and after[:1].isdigit():
@@ -111,6 +113,15 @@ class After(Reader):
                     "with a pattern"
                 )
             return printed.leading_number(after, self.decimal), line
+
+    def doubt(self, scanned: LastMatch) -> str:
+        if not (scanned.found and (found := printed.after_brackets(scanned.found.after))):
+            return ""
+        label = json.dumps(" ".join((self.label + found[0]).split()), ensure_ascii=False)
+        return (
+            f"its number stands in brackets, and {found[1]} follows on the line. If that is the "
+            f"one you mean, write after = {label}"
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from io import BufferedIOBase
 from typing import IO, Protocol
 
@@ -19,7 +19,9 @@ _ESCAPES = re.compile(r"\x1b(?:\[[0-?]*[ -/]*[@-~]|\][^\a\x1b\n]*(?:\a|\x1b\\)|[
 _KEPT = 2000  # characters of each stream kept with a failure
 _HEADLINE = 200  # characters of one line that go beside the cause
 _LAST_WORDS = 10  # lines; a solver's complaint is often followed by its timings
-_ALARM = re.compile(r"error(?!s)|fatal|fail|abort|exception|panic|cannot", re.IGNORECASE)
+_ALARM = re.compile(
+    r"error(?!s)|fatal|fail|abort|exception|panic|cannot|not converge|diverged", re.IGNORECASE
+)
 _OR_WINDOWS = "conewalk-or-cp1252"
 
 
@@ -48,6 +50,11 @@ class Stream:
     @property
     def tail(self) -> str:
         return "".join(self._pieces)
+
+    @property
+    def end(self) -> str:
+        """As much as is kept with a failure."""
+        return _plain(self.tail).rstrip()[-_KEPT:].lstrip("\n")
 
     def read(self, stream: BufferedIOBase) -> None:
         decoder = None
@@ -88,22 +95,21 @@ class Stream:
             scanner.scan(text, self._repeated)
 
 
-def failure_note(cause: str, output: Stream, errors: Stream, *, gave_up: bool) -> str:
+def failure_note(cause: str, streams: Mapping[str, Stream], *, gave_up: bool, ended: bool) -> str:
     """The cause with the most telling line, then the end of each stream.
 
     Failures are grouped by their first line. Unless the program `gave_up` by itself, its last line
-    is mere progress, which would only split the groups.
+    is mere progress, which would only split the groups. If it `ended` as though all were well,
+    its own complaint comes first, since that explains why a result is missing.
     """
-    ends = {
-        label: _plain(stream.tail).rstrip()[-_KEPT:].lstrip("\n")
-        for label, stream in (("standard error", errors), ("standard output", output))
-    }
+    ends = {label: stream.end for label, stream in streams.items()}
     latest = [end.splitlines()[::-1][:_LAST_WORDS] for end in ends.values() if end]
     # A traceback's indented lines are source code.
     telling = [s for lines in latest for s in lines if _ALARM.search(s) and s[:2] != "  "]
     telling += [lines[0] for lines in latest if gave_up]
     line = telling[0].strip()[:_HEADLINE] if telling else ""
-    headline = cause if line in cause else f"{cause}: {line}"
+    headline = f"the program said {line!r}, and {cause}" if ended else f"{cause}: {line}"
+    headline = cause if line in cause else headline
     return "\n".join([headline, *(f"{label}:\n{end}" for label, end in ends.items() if end)])
 
 

@@ -64,13 +64,19 @@ class Template:
             for field in Template(text[0], self.encoding).fields(names):
                 yield field, text[0][0]
 
-    def unaligned(self, names: Collection[str]) -> Field | None:
-        """A field with no width that would shift the next one, where the columns seem to matter."""
+    def unknown(self, names: Collection[str]) -> Iterator[tuple[int, re.Match[str]]]:
+        """What is written as a field but has another name, with its line. ${x} is a shell's."""
+        for number, line in enumerate(self.text.split("\n"), 1):
+            for match in _FIELD.finditer(line):
+                if normalised(match[1]) not in names and line[: match.start()][-1:] != "$":
+                    yield number, match
+
+    def unaligned(self, names: Collection[str]) -> Iterator[Field]:
+        """The fields with no width, where the columns seem to matter."""
         for (left, field), (right, following) in pairwise(self._placed(names)):
             between = self.text[left.end() : right.start()]
             if not field.width and (not between or (following.width and not between.strip(" "))):
-                return field
-        return None
+                yield from (each for each in (field, following) if not each.width)
 
     def filled(self, values: Mapping[str, float | str]) -> bytes:
         parts, end = [], 0

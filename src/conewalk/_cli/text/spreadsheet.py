@@ -44,6 +44,7 @@ class Spreadsheet:
     A row that begins with Total or Mean is skipped with a warning, unless that is in such a column.
     Of a workbook it reads `sheet`, or else the only one that has the columns; dates and times are
     ISO text. A cell that is merged down several rows counts for each in the columns `shared`.
+    `decimal` is the decimal mark, if the user has named it, and `naming_it` says how they could.
     `lines` stand in for the file's. Every error is a `ValueError` that names the file.
     """
 
@@ -59,10 +60,13 @@ class Spreadsheet:
         sheet: str | None = None,
         encoding: str | None = None,
         lines: list[str] | None = None,
+        decimal: str | None = None,
+        naming_it: str = "",
         warn: Callable[[str], None],
     ) -> None:
         self.path, self._words, self._shared, self._warn = path, words, shared, warn
         self._place, self._line, self._labels = str(path), "line", labels
+        self._decimal, self._naming_it = decimal, naming_it
         self.holds_more = False  # whether it has other sheets, or filled cells in other columns
         wanted, hidden = Wanted(required, optional), set[int]()
         if lines is None and is_archive(raw := read_bytes(path)):
@@ -108,6 +112,11 @@ class Spreadsheet:
             options = readings(text)
         if isinstance(cell, Exact) and (stored := read_number(text)) is not None:
             options = {".": stored}
+        elif options and (mark := self._decimal):
+            if mark not in options:
+                reason = f"{name} is {cell[:60]!r}, but the decimal mark is given as {mark!r}."
+                raise self.error(row.line, f"{reason} Correct one of them.")
+            options = {mark: options[mark]}
         if not cell:
             raise self.error(row.line, f"{name} is empty. Fill it in, or remove the row.")
         if not options:
@@ -119,11 +128,11 @@ class Spreadsheet:
             number = options[next(iter(marks))]
         else:
             whole, fraction = sorted(numbers, key=abs, reverse=True)
+            mend = f"Write {whole:.0f} or {text}0, and use one decimal mark throughout."
             raise self.error(
                 row.line,
                 f"{name} is {cell!r}, which may be {whole:.0f} or {fraction}, and the other "
-                f"numbers do not settle it. Write {whole:.0f} or {text}0, and use one decimal "
-                "mark throughout.",
+                f"numbers do not settle it. {self._naming_it or mend}",
             )
         self._check_unit(row, name, number, unit)
         return number

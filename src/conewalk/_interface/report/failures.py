@@ -10,7 +10,7 @@ import numpy as np
 from conewalk._arrays import Mask, row_norms
 from conewalk._driver.history import kind_of_cause
 from conewalk._interface.report.subject import Subject
-from conewalk._interface.text.wording import rounded
+from conewalk._interface.text.wording import CHECK_THE_LABEL, rounded
 from conewalk._journal.contents import WITHDRAWN
 
 MOST_CAUSES = 30
@@ -40,6 +40,7 @@ def causes(run: Subject) -> list[Cause]:
     found = []
     for (origin, _), places in ranked[:MOST_CAUSES]:
         headline, _, details = notes[places[0]].removeprefix(WITHDRAWN).partition("\n")
+        headline = headline if run.failed.all() else headline.replace(CHECK_THE_LABEL, "")
         numbers = ", ".join(str(k + 1) for k in places[:_SHOWN]) + ", …" * (len(places) > _SHOWN)
         is_member = np.isin(np.arange(len(run.history)), places)
         found.append(

@@ -9,6 +9,7 @@ import numpy as np
 from conewalk._arrays import Array
 from conewalk._interface.report.charts import SMALL, WIDE, Axis, Chart
 from conewalk._interface.report.subject import Subject
+from conewalk._interface.text.wording import rough
 from conewalk._problem.observed import Observed, observed_in
 from conewalk._problem.outputs import Measured
 from conewalk._problem.positions import CLOCK, DATES, EITHER_WAY, LABELS, ZONED
@@ -72,8 +73,8 @@ def _series(data: Observed, outputs: Measured) -> Iterator[Chart]:
 
 def _residuals(title: str, label: str, x: Axis, places: Array, residuals: Array) -> Chart:
     unit = " sigma" * label.endswith("sigma")
-    caption = f"Their root mean square is {np.sqrt(np.mean(residuals**2)):.3g}{unit}. "
-    caption += "A pattern in them is something that the model lacks."
+    caption = f"Their root mean square is {rough(np.sqrt(np.mean(residuals**2)), 2)}{unit}. "
+    caption += "A pattern in them comes from something that the model lacks, or from outliers."
     chart = Chart(title, x, Axis.over(label, np.r_[residuals, -residuals], False), _STRIP, caption)
     chart.level("zero", [0.0])
     chart.marks("datum", places, residuals)

@@ -21,6 +21,7 @@ from conewalk._interface.report.subject import Subject
 from conewalk._interface.report.trade_off import TradeOff
 from conewalk._interface.report.verdict import MOST_ROWS, counts_text, verdict
 from conewalk._interface.report.workers import workers_chart
+from conewalk._interface.unvarying import unvarying_warnings
 from conewalk._journal.contents import Contents
 
 
@@ -56,6 +57,7 @@ def _parts(run: Subject) -> dict[str, Any]:
     parts = {
         "run": run,
         "counts": counts_text(run),
+        "warnings": unvarying_warnings(run.problem, run.history),
         "causes": failures.causes(run),
         "message": run.worded(run.answer.message) if run.answer else "",
         "front": None if run.several is None else TradeOff(run, run.several),

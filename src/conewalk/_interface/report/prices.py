@@ -15,6 +15,7 @@ from scipy.optimize import linprog, nnls
 
 from conewalk._arrays import Array, row_norms
 from conewalk._driver.fit.slopes import Slopes, estimate_slopes
+from conewalk._interface.near_limits import Barrier, within_a_step
 from conewalk._interface.report.subject import Subject
 from conewalk._interface.text.wording import rough, rounded, with_error
 
@@ -26,6 +27,7 @@ _DEPENDENT = 1e-6
 # Between noise and curvature, a misfit is within 3 times its least over a ratio of 34 in distance.
 # Units that do not suit the function stretch that, so a corner needs much more.
 _LEVEL, _DECADES = 3.0, 1e3
+_BARS = "It is met with {} to spare, but a single step would cross it."
 
 
 class Price(NamedTuple):
@@ -44,8 +46,16 @@ class _Active(NamedTuple):
 
 
 def prices(run: Subject) -> list[Price]:
-    active, known, second = list(_active(run)), {}, {}
-    if active and run.problem.n <= MOST_VARIABLES and len(run.active_sides) <= _MOST_LIMITS:
+    barriers = _barriers(run)
+    # Where fine steps cross a limit it is as good as reached, and has a slope like any other.
+    fine = [
+        _Active(each.name, None, side)
+        for side, each in barriers.items()
+        if np.all((each.neighbours == run.x)[:, run.is_discrete], axis=1).any()
+    ]
+    active, known, second = [*fine, *_active(run)], {}, {}
+    sides = {*run.active_sides, *(each.side for each in fine)}
+    if active and run.problem.n <= MOST_VARIABLES and len(sides) <= _MOST_LIMITS:
         # Which evaluations count as near depends on the units, and a gain should not.
         known = _multipliers(run, active, run.units)
         if known and not np.array_equal(run.units, run.spans):
@@ -56,8 +66,20 @@ def prices(run: Subject) -> list[Price]:
         other, its_error = second.get(place, (math.nan, math.nan))
         if (unexplained := abs(other - gain) - its_error) > 0:
             error = math.hypot(error, unexplained)
-        found.append(Price(each.name, gain, error, _text(run, each, gain, error)))
-    return found + list(_on_a_grid(run))
+        text = _text(run, each, gain, error)
+        if each.side in barriers:
+            text += f" {_BARS.format(rough(barriers[each.side].room))}"
+        found.append(Price(each.name, gain, error, text))
+    return found + list(_on_a_grid(run, sides, barriers))
+
+
+def _barriers(run: Subject) -> dict[int, Barrier]:
+    """By side, and without those that are active."""
+    if not run.limited:
+        return {}
+    found = {each.name: each for each in within_a_step(run.problem, run.history)}
+    names = map(run.limited[0].describe, range(len(run.limited[0].limits)) if found else ())
+    return {k: found[n] for k, n in enumerate(names) if n in found and k not in run.active_sides}
 
 
 def slacks(run: Subject) -> list[tuple[str, str]]:
@@ -179,20 +201,23 @@ def _text(run: Subject, active: _Active, gain: float, error: float) -> str:
     size = abs(gain) if active.is_equality else gain
     if size <= _CLEAR * error:
         most = rounded(max(size, 0) + _CLEAR * error, 1, 1)
-        return f"Perhaps none: it is below about {most:g} per unit."
+        return (
+            f"Unclear: anything from none to about {most:g} per unit. To find out, relax it a "
+            "little and run again."
+        )
     way = (" by which it is raised" if gain > 0 else " by which it is lowered") * active.is_equality
     return f"About {with_error(size, _CLEAR * error)} per unit{way}."
 
 
-def _on_a_grid(run: Subject) -> Iterator[Price]:
+def _on_a_grid(run: Subject, priced: set[int], barriers: dict[int, Barrier]) -> Iterator[Price]:
     """There a limit may hold the answer back without being reached."""
     if run.limited and run.steps.any():
         judge = run.limited[0]
-        for side in sorted(
-            set(range(min(len(judge.limits), _MOST_LIMITS))) - set(run.active_sides)
-        ):
-            if text := _seen(run, side):
-                yield Price(judge.describe(side), math.nan, math.nan, f"Not reached. {text}")
+        for side in sorted(set(range(min(len(judge.limits), _MOST_LIMITS))) - priced):
+            if (text := _seen(run, side)) or side in barriers:
+                room = "It is met, with room to spare."
+                room = _BARS.format(rough(barriers[side].room)) if side in barriers else room
+                yield Price(judge.describe(side), math.nan, math.nan, f"{room} {text}".strip())
 
 
 def _one_step_in(run: Subject, k: int) -> str:

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from conewalk._driver.fit.misfit import MISFIT
+from conewalk._driver.fit.misfit import DRAGGED, MISFIT
 from conewalk._interface.report.subject import Subject
 from conewalk._interface.text.wording import (
     error_text,
     limit_texts,
+    loss_text,
     out_text,
     values_text,
     without_symbols,
@@ -51,7 +52,7 @@ def verdict(run: Subject) -> Verdict:
     return Verdict(
         _headline(run),
         bool(answer and answer.status in SUCCESSES),
-        label,
+        label + loss_text(run.problem.loss),
         f"{sign * run.fun:.10g}",
         error_text(answer.fun_error if answer else 0.0),
         _facts(run),
@@ -90,7 +91,9 @@ def _headline(run: Subject) -> str:
         return "Not finished"
     if not run.is_feasible:
         return "No point meets the limits"
-    misfit = ", but the model does not fit" * (MISFIT in run.contents.findings.get("notes", ""))
+    notes = run.contents.findings.get("notes", "")
+    misfit = ", but the model does not fit" * (MISFIT in notes)
+    misfit = misfit or ", but a few measurements make most of the misfit" * (DRAGGED in notes)
     names = {Status.CONVERGED: f"Converged{misfit}", Status.TARGET_REACHED: "Target reached"}
     return names.get(
         run.answer.status, "Stopped early: this is the best point so far, and may not be an optimum"

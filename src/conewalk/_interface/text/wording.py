@@ -9,10 +9,13 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 import numpy as np
 
 from conewalk._arrays import Array
+from conewalk._problem.loss import Loss
 from conewalk._problem.objectives import Objectives
 from conewalk._problem.outputs import Output
 from conewalk._status import MESSAGES, MOVED, Status
 
+# Advice that is void once the same label has been found in another evaluation.
+CHECK_THE_LABEL = ". If the program ran well, check the spelling and the capitals"
 # The library's messages speak of Python's arguments, and a problem file has other words.
 _FOR_COMMANDS = {
     MESSAGES[Status.RUNNING]: "The run goes on. Next: conewalk ask.",
@@ -99,6 +102,17 @@ def range_text(low: float, high: float) -> str:
 def _place(value: float) -> int:
     """Of its first digit, as a power of ten."""
     return int(f"{value:.9e}".partition("e")[2] or 0)
+
+
+def loss_text(loss: Loss | None) -> str:
+    """What follows a mention of a fit or its cost; nothing for least squares."""
+    if not loss or loss.name == "linear":
+        return ""
+    return f", by the loss {loss.name}" + f" with f_scale = {loss.f_scale:g}" * (not loss.is_kinked)
+
+
+def misfit_text(loss: Loss) -> str:
+    return f"the misfit to the data{loss_text(loss)}"
 
 
 def aims_text(objectives: Objectives) -> str:
