@@ -69,7 +69,9 @@ def test_a_pause_is_not_idle_and_each_call_has_its_own_workers():
     assert share() == pytest.approx((14 + 20) / (40 + 20))
     call([(0, 10)] * 2, 2, at=2e5)
     assert share() == pytest.approx((34 + 20) / (60 + 20))
-    assert busy_text(peek("j")) == "The 2 to 4 workers were busy 68% of the time."
+    assert busy_text(peek("j")) == (
+        "The workers were busy 68% of the time. Their number varied between 2 and 4."
+    )
 
 
 def test_serial_calls_before_and_after_are_left_out():

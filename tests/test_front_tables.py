@@ -32,7 +32,7 @@ def test_the_frame_and_the_csv_file_mark_the_feasible_points_that_none_beats():
 
     result = pareto(fun, [0.5, 0.9], bounds=SQUARE, outputs={"load": (0.4, None)}, max_evals=10)
     frame = result.to_frame()
-    headings = ["evaluation", "x[0]", "x[1]", "fun[0]", "fun[1]", "failure", "load", "on_front"]
+    headings = ["evaluation", "x[0]", "x[1]", "fun[0]", "fun[1]", "load", "failure", "on_front"]
     assert list(frame)[:8] == headings
     good = frame[frame.failure.isna() & (frame.load >= 0.4)]
     front = good[unbeaten(good[["fun[0]", "fun[1]"]].to_numpy())]
@@ -41,7 +41,8 @@ def test_the_frame_and_the_csv_file_mark_the_feasible_points_that_none_beats():
     assert frame.loc[0, ["fun[0]", "fun[1]"]].isna().all()
     write_csv(result.history, result.history._problem, Path("h.csv"))
     table = rows(Path("h.csv").read_text())
-    assert list(table[0]) == headings
+    assert list(table[0]) == [*headings, "feasible"]
+    assert [row["feasible"] == "True" for row in table] == frame.feasible.tolist()
     assert [row["on_front"] == "True" for row in table] == frame.on_front.tolist()
 
 
@@ -90,5 +91,7 @@ def test_a_few_points_are_the_ends_and_spread_between():
 
 def test_a_few_idle_evaluations_do_not_show_that_the_front_has_settled():
     fun = np.r_[[[0.0, 1.0], [1.0, 0.0]], np.full((98, 2), 2.0)]
-    assert not growth_text(fun[:10]) and "has settled" in growth_text(fun)
-    assert "still growing" in growth_text(np.r_[fun[:9], [[0.1, 0.1]]])
+    for count in range(3, 100, 4):  # whether there is a verdict does not depend on which it is
+        idle, gaining = growth_text(fun[:count]), growth_text(np.r_[fun[:count], [[0.1, 0.1]]][1:])
+        assert ("too early" if count < 20 else "has settled") in idle
+        assert ("too early" if count < 20 else "was still growing") in gaining

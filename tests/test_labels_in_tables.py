@@ -173,5 +173,5 @@ def test_evaluations_are_taken_from_elsewhere_by_their_labels():
 def test_a_run_that_was_cut_short_says_what_is_still_out():
     write(cut_py="def cost(metal, bore):\n    raise KeyboardInterrupt\n")
     problem('["oak"]', '[objective]\nfunction = "cut.py:cost"\n[solver]\nasynchronous = true')
-    assert "1 point is still out" in conewalk("run p.toml", 130).stdout
-    assert "The run begins with it." in conewalk("run p.toml", 130).stderr
+    assert "1 evaluation was cut short" in conewalk("run p.toml", 130).stdout
+    assert "It will be run again first." in conewalk("run p.toml", 130).stderr

@@ -146,7 +146,7 @@ def test_the_frame_has_the_csv_files_columns_with_their_types(monkeypatch):
     pd.testing.assert_frame_equal(frame, read_journal("j.jsonl").to_frame())
     conewalk("report j.jsonl")
     header = next(csv.reader(Path("j.csv").read_text("utf-8-sig").splitlines()))
-    assert list(frame) == [*header, "feasible", "began", "seconds_"]
+    assert list(frame) == [*header, "began", "seconds_"]
     assert list(frame["x[0]"].cat.categories) == LABELS and frame["x[2]"].dtype == np.int64
     assert frame.feasible.tolist() == [False, False, True] and frame.value[1] == 2
     assert frame.failure.notna().tolist() == [True, False, False]

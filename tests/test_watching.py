@@ -121,8 +121,8 @@ def test_the_report_marks_misses_and_lists_outputs_that_from_ignores(tmp_path):
     assert page.read_text("utf-8").count("<td>misses a limit</td>") == 1
     write_csv(history, history._problem, table)
     header, _, second, _ = csv.reader(table.read_text().splitlines())
-    assert header[3:] == ["value", "failure", "stress", "output Value", "modes[0]", "modes[1]"]
-    assert second[3:] == ["1.0", "", "20.0", "7.0", "1.0", ""]
+    assert header[3:-1] == ["value", "failure", "stress", "output Value", "modes[0]", "modes[1]"]
+    assert second[3:] == ["1.0", "", "20.0", "7.0", "1.0", "", "False"]
     assert [e.value for e in read_evaluations(table, history._problem, None, print)] == [4, 1, 3]
 
 

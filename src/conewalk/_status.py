@@ -90,6 +90,16 @@ IDLE = (
 )
 MISSED = "The answer misses the limit {}."
 RELAX = "Relax the limits, or start elsewhere."
+RELAX_OR_GO_ON = {  # in its place, if it was the budget that ended the search
+    Status.MAX_EVALS: (
+        "Used all evaluations. If you believe that the limits can be met, raise max_evals to go "
+        "on. If not, relax them."
+    ),
+    Status.MAX_TIME: (
+        "Ran out of time. If you believe that the limits can be met, raise max_time to go on. If "
+        "not, relax them."
+    ),
+}
 NO_ROOM = (
     "Near the answer, some limits leave no room inside them. So it may miss those by a small "
     "tolerance, which constraint_tol sets."
@@ -123,15 +133,11 @@ EMPTY_FRONT = {  # in place of what is said of the one point that misses the lim
     "so this is the one that misses them least": "so the front is empty",
     "The answer misses": "The nearest point misses",
 }
-GROWTH = (
-    (
-        "The front has settled: the last {count} feasible evaluations added {gain:.2%} to the "
-        "region that it beats, its hypervolume."
-    ),
-    (
-        "The front was still growing: the last {count} feasible evaluations added {gain:.1%} to "
-        "the region that it beats, its hypervolume."
-    ),
+SETTLED = "The front has settled: the last {} feasible evaluations improved it by {:.2%}."
+GROWING = "The front was still growing: the last {} feasible evaluations improved it by {:.1%}."
+GROWTH_UNKNOWN = (
+    "It is too early to tell whether the front is still growing: that takes {} feasible "
+    "evaluations, and the run has {}."
 )
 GO_ON = "Raise max_evals to go on."
 NOISY_FRONT = (

@@ -10,9 +10,10 @@ import sys
 from contextlib import suppress
 from importlib import resources
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 import conewalk
 from conewalk._cli.nomad.conversion import convert
@@ -35,7 +36,7 @@ from conewalk._cli.terminal import (
     stop_on_signals,
 )
 from conewalk._driver.result import Result
-from conewalk._interface.report.entry import read_run
+from conewalk._interface.report.entry import is_misnamed, read_run
 from conewalk._status import Status
 
 _NO_ANSWERS = (
@@ -50,25 +51,43 @@ app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
+    rich_markup_mode=None,  # as markup, the name of a table such as [solver] would vanish
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+
+class _Command(TyperCommand):
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        """Typer puts braces around an argument, and here braces mean a placeholder."""
+        return [each.strip("{}") for each in super().collect_usage_pieces(ctx)]
+
+
+_command = app.command(cls=_Command)
 File = Annotated[
-    Path, typer.Argument(help="The problem file, such as mix.toml.", show_default=False)
+    Path,
+    typer.Argument(metavar="FILE", help="The problem file, such as mix.toml.", show_default=False),
 ]
 Encoding = Annotated[
-    str | None, typer.Option(help="The encoding of a file that is not Unicode, such as cp1251.")
+    str | None,
+    typer.Option(
+        metavar="NAME", help="The encoding of a file that is not Unicode, such as cp1251."
+    ),
 ]
 Sheet = Annotated[
-    str | None, typer.Option(help="Which sheet of a workbook to read, if several could be meant.")
+    str | None,
+    typer.Option(
+        metavar="NAME", help="Which sheet of a workbook to read, if several could be meant."
+    ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, for a script.")]
 JournalPath = Annotated[
     Path | None,
     typer.Option(
+        metavar="FILE",
         help=(
             "The file that stores every evaluation. For mix.toml it is mix.journal.jsonl, unless "
             "[solver] names another."
-        )
+        ),
     ),
 ]
 Fresh = Annotated[
@@ -106,21 +125,23 @@ def _options(
         raise typer.Exit
 
 
-@app.command()
+@_command
 def init(
     folder: Annotated[
         Path | None,
         typer.Argument(
+            metavar="FOLDER",
             help="The folder to write to. By default the present one, or that of the NOMAD file.",
             show_default=False,
         ),
     ] = None,
     nomad: Annotated[
-        Path | None, typer.Option(help="Convert this NOMAD parameter file into a problem file.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Convert this NOMAD parameter file into a problem file."),
     ] = None,
     encoding: Encoding = None,
 ) -> None:
-    """Write a small working example to edit, or the problem file for a NOMAD setup."""
+    """Write a working example to edit, or convert a NOMAD setup."""
     with plain_errors():
         folder = folder or (nomad.parent if nomad else Path())
         if nomad:
@@ -142,7 +163,7 @@ def init(
             show(SUGGESTION)
 
 
-@app.command()
+@_command
 def check(
     file: File,
     try_it: Annotated[
@@ -155,7 +176,7 @@ def check(
     journal: JournalPath = None,
     encoding: Encoding = None,
 ) -> None:
-    """Show the problem as understood, and whatever would keep it from running.
+    """Show the problem as understood, and any error in it.
 
     It refuses whatever run would, so it imports a function, reads the journal
     and calls a scheduler. With --try, the start is evaluated on this machine. A
@@ -183,7 +204,7 @@ def check(
         return show(_next("run", file, journal=journal))
 
 
-@app.command()
+@_command
 def run(
     file: File,
     fresh: Fresh = False,
@@ -195,6 +216,7 @@ def run(
         list[Path] | None,
         typer.Option(
             "--from",
+            metavar="FILE",
             help=(
                 "Also use the results in another run's journal, or in a .csv or .xlsx table. May "
                 "be repeated. Results that the journal has already are skipped, and the others do "
@@ -204,10 +226,28 @@ def run(
     ] = None,
     sheet: Sheet = None,
     as_json: AsJson = False,
+    max_evals: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            metavar="N",
+            help="The budget, stored evaluations included, in place of max_evals in [solver].",
+        ),
+    ] = None,
+    workers: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            metavar="N",
+            help="How many evaluations run at a time, in place of workers in [solver].",
+        ),
+    ] = None,
     journal: JournalPath = None,
     scheduler: Annotated[
         str | None,
-        typer.Option(help="Evaluate on the Dask cluster whose scheduler has this address."),
+        typer.Option(
+            metavar="ADDRESS", help="Evaluate on the Dask cluster whose scheduler has this address."
+        ),
     ] = None,
     encoding: Encoding = None,
 ) -> None:
@@ -215,7 +255,14 @@ def run(
 
     Progress goes to stderr, and the summary to stdout.
 
-    Exit codes: 0 done, 1 no usable answer, 2 bad input, 3 unusable journal, 128 + n for signal n.
+    \b
+    Exit codes:
+      0        The run converged, reached its target or used its budget.
+      1        The run stalled, as at an edge, or found no valid answer.
+               After a stall, the best point is shown and may well serve.
+      2        The input is bad.
+      3        The journal cannot be used.
+      128 + n  Signal n stopped the run.
     """
     if fresh and keep_values:
         fail(
@@ -227,7 +274,7 @@ def run(
     received = stop_on_signals()
     with plain_errors(file):
         try:
-            job = _read(file, encoding, journal, scheduler)
+            job = _read(file, encoding, journal, scheduler, max_evals=max_evals, workers=workers)
             result = solve(job, orders, say)
         except KeyboardInterrupt:
             fail("interrupted before the run began", 128 + received[0])
@@ -241,13 +288,14 @@ def run(
     raise _exit(result)
 
 
-@app.command()
+@_command
 def ask(
     file: File,
     count: Annotated[
         int | None,
         typer.Option(
             min=1,
+            metavar="N",
             help=(
                 "How many points to give. If the method needs fewer, promising or unexplored ones "
                 "fill the table, and count toward the budget too. By default an asynchronous run "
@@ -258,10 +306,11 @@ def ask(
     out: Annotated[
         Path | None,
         typer.Option(
+            metavar="FILE",
             help=(
                 "Write the table to this .xlsx or .csv file, instead of printing it. An existing "
                 "file is replaced only if it is a table whose results have all been told."
-            )
+            ),
         ),
     ] = None,
     pending: Annotated[
@@ -300,12 +349,16 @@ def ask(
         raise _exit(asked)
 
 
-@app.command()
+@_command
 def tell(
     file: File,
     table: Annotated[
         Path,
-        typer.Argument(help="The table from ask, with the results filled in.", show_default=False),
+        typer.Argument(
+            metavar="TABLE",
+            help="The table from ask, with the results filled in.",
+            show_default=False,
+        ),
     ],
     amend: Annotated[
         bool,
@@ -319,8 +372,9 @@ def tell(
     journal: JournalPath = None,
     encoding: Encoding = None,
 ) -> None:
-    """Store the results from a filled-in table, with the settings that were really used.
+    """Store the results from a filled-in table.
 
+    Its settings are taken as those that were really used.
     The table needs the column id, which is empty for an experiment of your own.
     A setting that is off its step can still be the answer, but one that breaks
     a bound or a constraint cannot. A row must have every result that the
@@ -332,20 +386,30 @@ def tell(
     show(summary.as_json(result, job.problem) if as_json else summary.summarise(result, job))
 
 
-@app.command()
+@_command
 def report(
     journal: Annotated[
         Path,
-        typer.Argument(help="The journal of a run, such as mix.journal.jsonl.", show_default=False),
+        typer.Argument(
+            metavar="JOURNAL",
+            help="The journal of a run, such as mix.journal.jsonl.",
+            show_default=False,
+        ),
     ],
     html: Annotated[
-        Path | None, typer.Option(help="The page to write. By default it goes beside the journal.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The page to write. By default it goes beside the journal."
+        ),
     ] = None,
     csv: Annotated[
-        Path | None, typer.Option(help="The table to write. By default it goes beside the journal.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The table to write. By default it goes beside the journal."
+        ),
     ] = None,
 ) -> None:
-    """Write a page of charts about a run (HTML), and a table of all its evaluations (CSV)."""
+    """Write a run's charts (HTML) and its evaluations (CSV)."""
     from conewalk._interface.report.history_table import write_csv
     from conewalk._interface.report.page import write_page  # Jinja2 is slow to import
 
@@ -355,15 +419,26 @@ def report(
         html, csv = html or journal.with_suffix(".html"), csv or journal.with_suffix(".csv")
         if len({path.resolve() for path in (journal, html, csv)}) < 3:
             fail("the journal, --html and --csv must be three different files", BAD_INPUT)
+        if is_misnamed(html, ".html", ".htm"):
+            fail(
+                f"--html writes an HTML page, so end its name in .html, not {html.suffix}",
+                BAD_INPUT,
+            )
+        if is_misnamed(csv, ".csv"):
+            fail(f"--csv writes a CSV table, so end its name in .csv, not {csv.suffix}", BAD_INPUT)
         write_page(contents, journal.stem.removesuffix(".journal"), html)
         write_csv(contents.history(), contents.problem, csv)
     show(f"Wrote {html} and {csv}. Open the first in a browser.")
 
 
 def _read(
-    file: Path, encoding: str | None, journal: Path | None, scheduler: str | None = None
+    file: Path,
+    encoding: str | None,
+    journal: Path | None,
+    scheduler: str | None = None,
+    **flags: int | None,
 ) -> Job:
-    job = read_job(file, encoding)
+    job = read_job(file, encoding, **{key: each for key, each in flags.items() if each})
     for warning in job.warnings:
         say(f"warning: {warning}")
     solver = job.solver._replace(

@@ -39,6 +39,7 @@ from conewalk._status import (
     PASS_OR_FAIL,
     REFUTED,
     RELAX,
+    RELAX_OR_GO_ON,
     REPLICATED,
     RULED_OUT,
     SUBSTITUTED,
@@ -80,8 +81,7 @@ def decide(
     if judge and not judge.is_within_limits(best.outputs):
         status = Status.INFEASIBLE if status in OWN_ENDS + _OUT_OF_BUDGET else status
         notes = [_message(status, streak), MISSED.format(judge.worst(best.outputs))]
-        notes += [RELAX] * (status == Status.INFEASIBLE)
-        notes += [MESSAGES[cause]] * (cause in _OUT_OF_BUDGET)
+        notes += [RELAX_OR_GO_ON.get(cause, RELAX)] * (status == Status.INFEASIBLE)
         message, told = " ".join(notes), best.told
         return Answer(told.x, best.f, status, message, cause, 0.0, [], effort, told.outputs)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,11 +15,20 @@ from conewalk._geometry.dominance import REFERENCE, hypervolume, unbeaten
 from conewalk._problem.objectives import OBJECTIVES
 from conewalk._problem.problem import Problem
 from conewalk._protocol import Estimates
-from conewalk._status import EMPTY_FRONT, FRONT_MESSAGES, GO_ON, GROWTH, NOISY_FRONT, Status
+from conewalk._status import (
+    EMPTY_FRONT,
+    FRONT_MESSAGES,
+    GO_ON,
+    GROWING,
+    GROWTH_UNKNOWN,
+    NOISY_FRONT,
+    SETTLED,
+    Status,
+)
 
-_LATEST = 0.2  # of the evaluations: the stretch over which the front's growth is told
+_LATEST = 0.2  # of the feasible evaluations: the stretch over which the front's growth is told
 _GROWING = 0.01  # of the hypervolume: after a smaller gain there, more would change little
-_FEWEST_IDLE = 10  # evaluations: that fewer have gained nothing does not show that more would not
+_SHORTEST = 10  # evaluations in that stretch, and before it: what fewer gain is a matter of luck
 
 
 def vector_of(record: Record) -> Array:
@@ -48,7 +58,7 @@ def with_front(
     front, status = Front(x, fun[places], noise, outputs), answer.status
     notes = [FRONT_MESSAGES.get(status, answer.message)]
     if status != Status.CONVERGED:
-        notes += filter(None, [text := growth_text(fun)])
+        notes.append(text := growth_text(fun))
         notes += [GO_ON] * (status == Status.MAX_EVALS and not has_settled(text))
     notes += [NOISY_FRONT.format(", ".join(f"{each:.2g}" for each in noise))] * bool(noise.size)
     first = {"x": x[0], "fun": float(front.fun[0, 0]), "outputs": outputs[0]}
@@ -108,18 +118,21 @@ def volumes(fun: Array, counts: Sequence[int] | Indices) -> Array:
     return np.asarray(found[:-1] / found[-1])
 
 
-def growth(fun: Array) -> tuple[int, float]:
-    """How many of the latest rows are looked at, and the share of the hypervolume that they won."""
-    count = int(_LATEST * len(fun))
-    return count, 1 - float(volumes(fun, [len(fun) - count])[0])
-
-
 def growth_text(fun: Array) -> str:
-    """Empty if the rows are too few to tell."""
-    count, gain = growth(fun)
-    is_growing = gain >= _GROWING
-    return GROWTH[is_growing].format(count=count, gain=gain) * (is_growing or count >= _FEWEST_IDLE)
+    """The verdict on the share of the hypervolume that the latest rows have won."""
+    if len(fun) < 2 * _SHORTEST:
+        return GROWTH_UNKNOWN.format(2 * _SHORTEST, len(fun))
+    count = max(int(_LATEST * len(fun)), _SHORTEST)
+    gain = max(1 - float(volumes(fun, [len(fun) - count])[0]), 0.0)
+    return (GROWING if gain >= _GROWING else SETTLED).format(count, gain)
+
+
+def growth_said(message: str) -> str:
+    """That verdict, out of an answer's message. Empty if it has none."""
+    openings = "|".join(each.partition(":")[0] for each in (SETTLED, GROWING, GROWTH_UNKNOWN))
+    said = re.search(rf"({openings}):.*?\.(?!\d)", message)
+    return said[0] if said else ""
 
 
 def has_settled(message: str) -> bool:
-    return GROWTH[False].partition(":")[0] in message
+    return SETTLED.partition(":")[0] in message

@@ -21,6 +21,7 @@ from conewalk._problem.outputs import Measured
 
 SHOWN = 7  # points in a summary
 _DIGITS = 6  # of their numbers, unless it takes more to tell them apart
+_SAME = 1e-9  # of a variable's size and of its range: settings that differ by less are one design
 _CURVE = 40  # points of the hypervolume's curve, each of which is a computation of its own
 
 
@@ -134,6 +135,17 @@ class FrontHistory(History):
         given = self._with_given
         return self if given is None else FrontHistory.of(replace(given, _answer=self._answer))
 
+    @cached_property
+    def _designs(self) -> Indices:
+        """The rows of the front, without the near repeats that the search makes to test for noise.
+
+        Such a repeat has all but the same objectives as its original, so they are neighbours.
+        """
+        if len(x := self._points.x) < 2:
+            return np.arange(len(x))
+        sizes = np.minimum(np.abs(x[1:]), np.ptp(np.vstack((x, self.x)), axis=0))
+        return np.flatnonzero(np.r_[True, np.any(np.abs(x[1:] - x[:-1]) > _SAME * sizes, axis=1)])
+
     def _growth_curve(self) -> tuple[Indices, Array]:
         """Numbers of evaluations, and the share of the last hypervolume that was there by then."""
         if not (met := self._met).size:
@@ -147,7 +159,8 @@ class FrontHistory(History):
         objectives, (x, fun, *_) = whole._objectives, whole._points
         assert problem
         if len(x):
-            x, fun = x[rows := a_few(fun * objectives.signs)], fun[rows]
+            rows = whole._designs[a_few(fun[whole._designs] * objectives.signs)]
+            x, fun = x[rows], fun[rows]
         elif self._answer and (place := whole._plain._place_of_answer()) is not None:
             x, fun = self._answer.x[None], whole.fun[[place]]
         header = [*objectives.names, *map(problem.variable_name, range(problem.n))]

@@ -60,7 +60,9 @@ class FrontResult(Result):
 
     def _facts(self) -> list[list[str]]:
         count, is_void = len(self.x), math.isnan(self._value)
-        shown = ", of which these are the ends and a few between" * (count > SHOWN)
+        designs = self.history._whole._designs.size
+        shown = ", of which these are the ends and a few between" * (designs > SHOWN)
+        shown += ", shown without near repeats" * (designs < count and designs <= SHOWN)
         shown += ", and this is the nearest to the limits" * (not count and not is_void)
         return [
             ["status", self.status.name],

@@ -154,7 +154,8 @@ class History:
 
         The columns are `evaluation`, the variables, `value`, `failure`, the outputs, `feasible`,
         `began` and `seconds`. The value is in the problem's own sense, and NaN for a failure.
-        Several objectives have a column each in its place, and `on_front` follows the outputs.
+        Several objectives have a column each in its place, and then `failure` and `on_front`
+        follow the outputs.
 
         `evaluation` counts from 1, `began` is in UTC, and an output with several numbers has a
         column for each, such as ``modes[0]``. Labels are categories. A variable always keeps its

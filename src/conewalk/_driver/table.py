@@ -29,8 +29,13 @@ class Table(NamedTuple):
     values: list[Array]  # of each objective, in the user's sense; NaN for a failure
     failures: list[str | None]
     outputs: Mapping[str, Array]  # by heading
-    headings: list[str]  # the number's, the variables', the values', the failure's, and so on
-    marks: Sequence[np.ndarray] = ()  # the last columns, which say what is on a front
+    headings: list[str]  # the number's, the variables', and those of `results`
+    marks: Sequence[np.ndarray] = ()  # the last columns, such as what is on a front
+
+    def results(self, failures: Any) -> list[Any]:
+        """The columns that follow the variables, with the failures in the form given."""
+        outputs = list(self.outputs.values())
+        return [*self.values, *_ordered(self.problem, failures, outputs), *self.marks]
 
 
 def as_table(
@@ -50,14 +55,20 @@ def as_table(
     columns = _output_columns(outputs, own)
     shown = [np.where(np.isfinite(each), each, np.nan) for each in values.values()]
     failures = [causes.get(index) for index in range(shown[0].size if shown else len(causes))]
-    return Table(problem, x, shown, failures, columns, [*own, *columns])
+    headings = [*own[:-1], *_ordered(problem, own[-1], list(columns))]
+    return Table(problem, x, shown, failures, columns, headings)
+
+
+def _ordered(problem: Problem | None, failures: Any, outputs: list[Any]) -> list[Any]:
+    """The objectives of a trade-off are often outputs too, and nothing should part those."""
+    return [*outputs, failures] if problem and problem.objectives else [failures, *outputs]
 
 
 def with_marks(table: Table, marks: Mapping[str, np.ndarray]) -> Table:
     headings = table.headings.copy()
     for name in marks:
         headings.append(unused_heading(name, headings))
-    return table._replace(headings=headings, marks=list(marks.values()))
+    return table._replace(headings=headings, marks=[*table.marks, *marks.values()])
 
 
 def _repeats(output: Array, values: Array | None) -> bool:
@@ -79,8 +90,7 @@ def as_frame(table: Table, feasible: np.ndarray, began: Array, seconds: Array) -
         if problem
     ]
     failures = pandas.Series(table.failures, dtype="string")
-    results = [*table.values, failures, *table.outputs.values(), *table.marks]
-    columns = [np.arange(1, count + 1), *variables, *results]
+    columns = [np.arange(1, count + 1), *variables, *table.results(failures)]
     named = dict(zip(table.headings, columns, strict=True))
     began, seconds = (each if each.size else np.full(count, np.nan) for each in (began, seconds))
     moments = pandas.to_datetime(began, unit="s", utc=True).round("us")
@@ -109,14 +119,31 @@ def _output_columns(outputs: Any, taken: Sequence[str]) -> dict[str, Array]:
     return columns
 
 
+def as_written(problem: Problem, x: Array) -> list[list[str | float]]:
+    """Points as a file has them: an option as its label, and a whole number as an integer."""
+    whole = [_is_whole(problem, place, values) for place, values in enumerate(x.T)]
+    return [
+        [
+            int(each) if is_whole and not isinstance(each, str) else each
+            for each, is_whole in zip(problem.shown(point), whole, strict=True)
+        ]
+        for point in x
+    ]
+
+
+def _is_whole(problem: Problem, place: int, values: Array) -> bool:
+    """Whether the variable takes only whole numbers, and none was told off its step."""
+    choice, step = problem.choices.get(place), problem.kinds.steps[place] if problem.kinds else 0
+    numbers = np.r_[values, choice.levels if choice else step]
+    return bool(step and np.all((numbers % 1 == 0) & (np.abs(numbers) <= _EXACT)))
+
+
 def _typed(problem: Problem, place: int, values: Array, has_gaps: bool) -> Any:
-    """Labels are categories. Whole numbers are integers, unless one was told off its step."""
+    """Labels are categories, and whole numbers are integers."""
     import pandas
 
-    choice, step = problem.choices.get(place), problem.kinds.steps[place] if problem.kinds else 0
-    if choice and choice.labels:
+    if (choice := problem.choices.get(place)) and choice.labels:
         return pandas.Categorical.from_codes(np.rint(values).astype(int), list(choice.all_labels))
-    numbers = np.r_[values, choice.levels if choice else step]
-    if step and np.all((numbers % 1 == 0) & (np.abs(numbers) <= _EXACT)):
+    if _is_whole(problem, place, values):
         return pandas.array(values.astype(np.int64), dtype="Int64" if has_gaps else "int64")
     return values

@@ -74,8 +74,9 @@ def busy_text(contents: Contents) -> str:
     if not (whole := staffing(shifts := parallel_shifts(contents))):
         return ""
     fewest, most = int(whole.workers.min()), int(whole.workers.max())
-    count = f"{most}" if fewest == most else f"{fewest} to {most}"
-    text = f"The {count} workers were busy {whole.share:.0%} of the time."
+    workers = f"{most} workers" if fewest == most else "workers"
+    text = f"The {workers} were busy {whole.share:.0%} of the time."
+    text += f" Their number varied between {fewest} and {most}." * (fewest < most)
     settings, latest = _parallel_calls(contents)[-1].settings, staffing(shifts[-1:])
     method = METHODS.get(str(settings.get("method")))
     could_race = method and method.can_race and not settings.get("asynchronous")

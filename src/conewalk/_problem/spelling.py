@@ -6,11 +6,16 @@ import difflib
 import unicodedata
 from collections.abc import Iterable
 
+_ALIKE = 0.6  # at a half, two common letters would make one short word a slip for another
+_SHORTEST = 3  # letters that can be taken for an abbreviation, as int is for integer
+
 
 def suggestion(word: object, choices: Iterable[str]) -> str:
     names = list(choices)
     by_case = {name.lower(): name for name in names}
-    nearest = difflib.get_close_matches(str(word).lower()[:100], by_case, n=1, cutoff=0.5)
+    typed = str(word).lower()[:100]
+    begun = [name for name in by_case if name.startswith(typed) and len(typed) >= _SHORTEST]
+    nearest = difflib.get_close_matches(typed, begun or by_case, 1, 0.0 if begun else _ALIKE)
     valid = f"Valid: {', '.join(names[:20])}{', ...' if names[20:] else '.'}"
     return f"Did you mean {by_case[nearest[0]]!r}? {valid}" if nearest else valid
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 import pickle
+from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Future
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -18,6 +20,7 @@ from conewalk._workers.raised import Raised, attempt
 from conewalk._workers.values import Call
 from conewalk._workers.worker_process import GRACE, REMINDERS, become_worker, stoppably
 
+_FILTERS = "PYTHONWARNINGS"
 _payload = b""  # in a worker: the pickled objective
 
 
@@ -65,10 +68,27 @@ class LocalWorkers(Pool):
 
     def _pool(self, slot: int) -> Any:
         if self._pools[slot] is None:
-            self._pools[slot] = loky.ProcessPoolExecutor(
-                1, initializer=_start_worker, initargs=(self._payload, os.getpid())
-            )
+            with _quiet_tracker():
+                self._pools[slot] = loky.ProcessPoolExecutor(
+                    1, initializer=_start_worker, initargs=(self._payload, os.getpid())
+                )
         return self._pools[slot]
+
+
+@contextmanager
+def _quiet_tracker() -> Iterator[None]:
+    """The first pool starts loky's resource tracker, which clears up if this process is killed.
+
+    It would then warn of every lock as leaked, which looks like damage. Workers start later, and
+    so do not inherit the filter.
+    """
+    before = os.environ.get(_FILTERS)
+    os.environ[_FILTERS] = ",".join(filter(None, [before, "ignore:resource_tracker:UserWarning"]))
+    try:
+        yield
+    finally:
+        del os.environ[_FILTERS]
+        os.environ.update({} if before is None else {_FILTERS: before})
 
 
 def _start_worker(payload: bytes, parent: int) -> None:

@@ -60,7 +60,7 @@ class Job:
             return completed_start(self.problem, self.starts)
 
 
-def read_job(path: Path, encoding: str | None = None) -> Job:
+def read_job(path: Path, encoding: str | None = None, **solver_flags: int) -> Job:
     document = Document(path, encoding)
     top = Table(document, (), document.data, _KEYS)
     variables = read_variables(top)
@@ -89,7 +89,7 @@ def read_job(path: Path, encoding: str | None = None) -> Job:
         document.warnings.append(each.fault)
     data = {name: each.record() for name, each in observed.items()}
     identity |= {"fit": data} if data else goals.identity
-    solver = read_solver(top, objective.sign, bool(goals.objectives))
+    solver = read_solver(top, objective.sign, bool(goals.objectives), solver_flags)
     try:
         fields = objective.fields() if isinstance(objective, Command) else []
         kinds = narrowed_kinds(variables, fields, constraints.columns)

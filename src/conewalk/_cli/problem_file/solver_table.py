@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,8 +33,10 @@ class Solver(NamedTuple):
         return bool(self.scheduler and self.settings["asynchronous"] and not self.has_width)
 
 
-def read_solver(top: Table, sign: float, is_trade_off: bool) -> Solver:
+def read_solver(top: Table, sign: float, is_trade_off: bool, flags: Mapping[str, int]) -> Solver:
+    """The `flags` of the command count as entries, and override those of the file."""
     table, path = top.table("solver", _KEYS), top.document.path
+    table.entries.update(flags)
     try:
         workers = as_count(plain(table.entries.get("workers", 1)), "workers", least=1)
     except (ValueError, TypeError, OverflowError) as error:

@@ -63,12 +63,12 @@ class SharedFolder:
         before, self._top = self._top, self._listing()
         if names or (before[0] != self._top[0] and before[1] == self._top[1]):
             self._left, is_command = 0, isinstance(self._job.objective, Command)
-            mend = 'keep = "none" in [objective] gives each a folder of its own'
+            mend = 'To give each its own folder, write keep = "none" in [objective]. ' * is_command
             self._say(
                 f"warning: evaluations run at the same time, and share the folder in which "
                 f"{listed(names) or 'a file that is gone again'} was written. If they read it "
                 "back, they may get each other's results. "
-                f"Set workers = 1{f'; or {mend}' * is_command}."
+                f"{mend}To run one at a time, set workers = 1."
             )
 
     def _listing(self) -> tuple[int, set[str]]:

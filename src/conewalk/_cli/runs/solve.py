@@ -21,6 +21,7 @@ from conewalk._cli.runs.folders import kept_folders, set_folders_aside, store_of
 from conewalk._cli.runs.imports import read_evaluations
 from conewalk._cli.runs.lending import Outdated
 from conewalk._cli.runs.sharing import SharedFolder, is_shared
+from conewalk._cli.runs.silence import Silence
 from conewalk._cli.runs.staleness import JobJournal
 from conewalk._cli.runs.watch import InputWatch
 from conewalk._cli.simulator.command import Command
@@ -29,7 +30,7 @@ from conewalk._driver.outage import LONG_STREAK
 from conewalk._driver.result import Evaluation, Result
 from conewalk._interface.minimize import run
 from conewalk._interface.optimizer import Optimizer
-from conewalk._interface.text.wording import out_text
+from conewalk._interface.text.wording import cut_short_text
 from conewalk._journal.contents import peek
 from conewalk._journal.file import set_aside
 from conewalk._journal.lines import JournalError, names_the_format
@@ -101,7 +102,7 @@ def _solve(job: Job, orders: Orders, say: Callable[[str], None]) -> Result:
         if kept := optimizer.result.nfev:
             say(f"Resuming from {solver.journal}, which has {kept} evaluation{'s' * (kept > 1)}.")
         if out := len(optimizer._dropped):
-            say(f"{out_text(out)} The run begins with {'those' if out > 1 else 'it'}.")
+            say(cut_short_text(out, "first"))
         chores: list[Callable[[], None]] = [journal.lender.check]
         if folders:
             chores.append(lambda: folders.thin_out(lambda: optimizer.result))
@@ -109,13 +110,23 @@ def _solve(job: Job, orders: Orders, say: Callable[[str], None]) -> Result:
             chores.append(InputWatch(journal, objective, say))
         if is_shared(job):
             chores.append(SharedFolder(job, say))
+        silence = Silence(_durations(optimizer.result), say)
+        is_watched = solver.progress and not objective.time_allowed
+        watch = silence.watched() if is_watched else nullcontext()
         try:
-            with _warnings_said(say):
-                evaluator = _WithChores(evaluator, chores, _GivingUp(optimizer))
+            with _warnings_said(say), watch:
+                evaluator = _WithChores(evaluator, chores, _GivingUp(optimizer), silence)
                 return run(optimizer, evaluator, width.most)
         finally:
             if folders:
                 folders.finish(optimizer.result, say)
+
+
+def _durations(result: Result) -> list[float]:
+    """Of the successes. A history may have no times at all."""
+    history = result.history._as_minimised()
+    timed = zip(history.seconds.tolist(), history.fun.tolist(), strict=False)
+    return [seconds for seconds, value in timed if math.isfinite(value)]
 
 
 def start_afresh(job: Job, say: Callable[[str], None]) -> None:
@@ -205,6 +216,7 @@ class _WithChores(NamedTuple):
     evaluator: Evaluator
     chores: Sequence[Callable[[], None]]
     giving_up: _GivingUp
+    silence: Silence
 
     def width(self) -> Width:
         return self.evaluator.width()
@@ -213,7 +225,8 @@ class _WithChores(NamedTuple):
         return self.evaluator.headcount()
 
     def evaluate(self, points: Sequence[Array], record: Record) -> None:
-        self.evaluator.evaluate(points, record)
+        with self.silence.awaiting(record) as heard:
+            self.evaluator.evaluate(points, heard)
         self.giving_up.stop_if_due()
         self._do_chores()
 
@@ -227,7 +240,8 @@ class _WithChores(NamedTuple):
             demand.record(evaluation)
             self._do_chores()
 
-        self.evaluator.keep_busy(demand._replace(hand_out=hand_out, record=record))
+        with self.silence.awaiting(record) as heard:
+            self.evaluator.keep_busy(demand._replace(hand_out=hand_out, record=heard))
         self.giving_up.stop_if_due()
 
     def close(self) -> None:

@@ -19,19 +19,20 @@ from conewalk._driver.fit.misfit import DRAGGED, MISFIT
 from conewalk._driver.front_result import FrontResult
 from conewalk._driver.history import commonest_causes
 from conewalk._driver.result import Result
-from conewalk._driver.table import unused_heading
+from conewalk._driver.table import as_written, unused_heading
 from conewalk._geometry.redundancy import redundant_rows
 from conewalk._interface.busy import busy_text
 from conewalk._interface.near_limits import within_a_step
 from conewalk._interface.text.wording import (
     CHECK_THE_LABEL,
     aims_text,
+    cut_short_text,
     error_text,
     in_file_terms,
     limit_texts,
     loss_text,
     misfit_text,
-    out_text,
+    repeats_text,
     rough,
     setting_text,
     values_text,
@@ -196,17 +197,19 @@ def _front_texts(result: FrontResult) -> list[str]:
     title = f"The front has {count} point{'s' * (count > 1)}"
     title += f" ({aims_text(result.history._objectives)})."
     title += "\nThe objectives are estimates of their true values." * bool(result.noise.any())
-    if count == 1:
+    designs = result.history._whole._designs.size
+    title += f"\n{repeats_text(count - designs)}" * (designs < count)
+    if designs == 1:
         return [section(f"{title}\nNo other evaluation is better in any objective:", lines)]
     title += "\nEach is a compromise: from one to another, one objective gains and another loses."
-    if count == len(rows):
+    if designs == len(rows):
         return [section(title, lines)]
     rest = "For all the points, add --json or use conewalk report."
     return [section(f"{title}\nThese are its ends and a few points between:", lines), rest]
 
 
 def _named(x: Array, problem: Problem) -> dict[str, str | float]:
-    return dict(zip(problem.variable_names, problem.shown(x), strict=True))
+    return dict(zip(problem.variable_names, as_written(problem, x[None])[0], strict=True))
 
 
 def _front_record(result: FrontResult, problem: Problem, ending: dict[str, object]) -> object:
@@ -295,7 +298,7 @@ def _journal_texts(job: Job) -> list[str]:
         return []
     busy = busy_text(contents).replace(". ", ".\n") if has_workers else ""
     is_resumed = is_run and solver.settings["asynchronous"]  # by hand, `tell` has said it
-    return [busy, out_text(len(contents.still_out())) if is_resumed else ""]
+    return [busy, cut_short_text(len(contents.still_out()), "if the run goes on") * is_resumed]
 
 
 def _off_step(result: Result, problem: Problem) -> list[str]:

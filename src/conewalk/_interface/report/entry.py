@@ -17,6 +17,9 @@ from conewalk._journal.lines import JournalError
 from conewalk._journal.records import findings_record
 
 _JOURNAL_START = b'{"format"'
+# Suffixes that promise a format. Any other is the user's own affair.
+_FORMATS = {".html", ".htm", ".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".json"}
+_FORMATS |= {".pdf", ".docx", ".md", ".png", ".jpg", ".svg"}
 
 
 def report(
@@ -38,7 +41,7 @@ def report(
     ----------
     run : Result, or the path of a journal
     path : path
-        Where to write the page.
+        Where to write the page. The suffix of another format, such as .csv, is refused.
     title : str, optional
         The default is the journal's name, or for a result the page's.
 
@@ -59,8 +62,19 @@ def report(
         raise TypeError(f"run must be the Result of a run or a journal's path, not {given}")
     if _is_journal(page):
         raise ValueError(f"{page} is a journal, which the page would replace. Give another path.")
+    if is_misnamed(page, ".html", ".htm"):
+        raise ValueError(
+            f"the report is an HTML page, so name it {page.with_suffix('.html').name}, not "
+            f"{page.name}. For a table of the evaluations, use result.to_frame(), as in "
+            'result.to_frame().to_csv("run.csv", index=False).'
+        )
     write_page(contents, name if title is None else title, page, history)
     return page
+
+
+def is_misnamed(path: Path, *suffixes: str) -> bool:
+    """Whether its suffix promises another format than these do."""
+    return path.suffix.lower() in _FORMATS.difference(suffixes)
 
 
 def read_run(journal: Path) -> Contents:

@@ -7,7 +7,6 @@ it shows the ends, and points that are well spread between them.
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from conewalk._arrays import Array, Mask
-from conewalk._driver.front import growth_text
+from conewalk._driver.front import growth_said, growth_text
 from conewalk._driver.front_history import FrontHistory, a_few
 from conewalk._interface.plot import front_range
 from conewalk._interface.report.charts import MOST_MARKS, SMALL, WIDE, Axis, Chart, Gallery
@@ -23,23 +22,24 @@ from conewalk._interface.report.course import MOST_CHARTS, count_axis, option_ax
 from conewalk._interface.report.subject import Subject
 from conewalk._interface.report.verdict import MOST_ROWS
 from conewalk._interface.standings import Standing
-from conewalk._interface.text.wording import aims_text, range_text, values_text
-from conewalk._status import GROWTH, Status
+from conewalk._interface.text.wording import aims_text, range_text, repeats_text, rough, values_text
+from conewalk._status import Status
 
 _LARGE = (600, 420)  # the one chart of two objectives
 _MOST_CELLS, _FEWEST_POINTS = 60_000, 30  # texts that can be picked, and points whatever they take
 _MOST_LIMITS, _MOST_NAMED = 100, 10
 _IN_SCALE = 10.0  # times a variable's range: a bound that is further off would flatten its chart
 _STRIP = 200  # the width of a limit's strip
-# Of an output's size, or of the most room that it had if that is less. A point of a front is not
-# polished as a single answer is, so it seldom lies right on a limit that holds it back.
+# A point of a front is not polished as a single answer is, so it seldom lies right on a limit that
+# holds it back. It counts within this share of the limit, or of the output if the limit is tiny.
 _NEAR = 0.01
-_TOO_FEW = "The feasible evaluations are too few to tell whether the front was still growing."
+_MOST_NEAR = 0.1  # of the most room that the output had, or one that varies little always counts
 _UNFINISHED = "The run has not ended. If its values are noisy, some of these points may be luck."
 
 
 class Limit(NamedTuple):
     name: str
+    margin: str  # within which a point counts; empty if it must lie on the limit
     points: int
     ranges: list[str]  # of each objective, where it is active
     strip: str  # an outline with a stroke for each such point
@@ -58,6 +58,9 @@ class TradeOff:
         cells = len(self.names) + min(run.problem.n, MOST_ROWS) + len(self._outputs)
         most = min(max(_MOST_CELLS // cells, _FEWEST_POINTS), MOST_MARKS)
         self.shown = a_few(self._points.fun * self._signs, most)
+        self.designs = history._designs.size
+        self.repeats = repeats_text(self.count - self.designs)
+        self._margins: dict[str, str] = {}
         self._active = self._active_limits() if self.count else {}
 
     @property
@@ -148,17 +151,18 @@ class TradeOff:
             ranges = [_range(each) for each in fun[is_active].T]
             strokes = np.unique(np.rint(_STRIP * shares[is_active]).astype(int))
             strip = "".join(f"M{each} 0v12" for each in strokes)
-            found.append(Limit(name, int(is_active.sum()), ranges, strip))
+            found.append(
+                Limit(name, self._margins.get(name, ""), int(is_active.sum()), ranges, strip)
+            )
         return found
 
     def growth(self) -> tuple[str, Chart | None]:
         """The run's own word counts, since only the run had estimates for all its evaluations."""
         history, answer = self._history, self._run.answer
-        openings = "|".join(re.escape(each.partition(":")[0]) for each in GROWTH)
-        said = re.search(rf"({openings}):.*?hypervolume\.", answer.message if answer else "")
-        if not history._met.size:
-            return said[0] if said else _TOO_FEW, None
-        text = said[0] if said else growth_text(history.fun[history._met] * self._signs) or _TOO_FEW
+        observed = history.fun[history._met] * self._signs
+        text = growth_said(answer.message if answer else "") or growth_text(observed)
+        if not observed.size:
+            return text, None
         y = Axis("% of the last hypervolume", 0, 104)
         chart = Chart("Hypervolume", count_axis(self._run), y, (WIDE[0], SMALL[1]))
         chart.caption = "The curve is of the values as observed." * self.is_estimated
@@ -199,7 +203,12 @@ class TradeOff:
         if run.limited:
             judge, table = run.limited
             excess = np.array([judge.limits.excess(row) for row in table])
-            near = _NEAR * np.minimum(judge.sizes, np.fmax.reduce(-excess))
+            room = np.fmax.reduce(-excess, initial=0.0)
+            sizes = np.maximum(np.abs(judge.limits.levels), np.minimum(judge.sizes, room))
+            margins = [rough(each) for each in np.minimum(_NEAR * sizes, _MOST_NEAR * room)]
+            for side in np.flatnonzero(~judge.limits.is_equality & (room > 0)).tolist():
+                self._margins[judge.describe(side)] = margins[side]
+            near = np.array(margins, dtype=float)
             is_active = (excess[points.places] > -near) | judge.limits.is_equality
             is_active &= (points.places >= 0)[:, None]
             found |= {judge.describe(side): each for side, each in enumerate(is_active.T)}

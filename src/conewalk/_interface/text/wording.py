@@ -122,11 +122,24 @@ def aims_text(objectives: Objectives) -> str:
 
 def out_text(count: int) -> str:
     """Of the points that were handed out and have no result; nothing if there are none."""
-    if not count:
-        return ""
-    return (
-        f"{count} point{' is' if count == 1 else 's are'} still out, with no result in the journal."
+    points = (
+        "1 point was asked for, and has"
+        if count == 1
+        else f"{count} points were asked for, and have"
     )
+    return f"{points} no result yet." * bool(count)
+
+
+def cut_short_text(count: int, when: str) -> str:
+    """Of such points, where it is known that none is still running."""
+    what, it = ("1 evaluation was", "It") if count == 1 else (f"{count} evaluations were", "They")
+    return f"{what} cut short. {it} will be run again {when}." * bool(count)
+
+
+def repeats_text(count: int) -> str:
+    """Of the points of a front that are the same design as another; nothing if there are none."""
+    points = "1 point is" if count == 1 else f"{count} points are"
+    return f"{points} not listed, being all but an exact repeat of another." * bool(count)
 
 
 def setting_text(setting: str | float, digits: int = 10) -> str:

@@ -23,6 +23,7 @@ from conewalk._problem.formulas.operations import (
     SPELLINGS,
 )
 from conewalk._problem.formulas.tokens import (
+    COMMA_IN_OBJECTIVE,
     END,
     NAME,
     NUMBER,
@@ -95,7 +96,8 @@ class _Parser:
     def expressions(self, separators: Collection[str]) -> tuple[list[Node], list[str]]:
         found = self._sums(separators)
         if (token := self._next).kind != END:
-            reasons = {")": "this bracket was never opened", ",": STRAY_COMMA}
+            comma = STRAY_COMMA if separators else COMMA_IN_OBJECTIVE
+            reasons = {")": "this bracket was never opened", ",": comma}
             raise _error(reasons.get(token.kind, f"{token.text!r} has no meaning here"), token)
         return found
 

@@ -8,6 +8,10 @@ from typing import NamedTuple
 
 NUMBER, SUPERSCRIPT, NAME, END = "number", "superscript", "name", "end"
 STRAY_COMMA = "write a decimal point, no thousands separator, and one constraint each"
+COMMA_IN_OBJECTIVE = (
+    'for several objectives, give a list, such as minimize = ["mass", "sag"]. In a number, write '
+    "a decimal point and no thousands separator"
+)
 _SUPERSCRIPT = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _PLAIN = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻−", "0123456789--")
 _COMMA_AND_DIGIT = re.compile(r"[,，]\d")
@@ -29,7 +33,7 @@ _REFUSED = {
     "<": "a strict inequality has no boundary to reach. Write <= instead",
     ">": "a strict inequality has no boundary to reach. Write >= instead",
     **dict.fromkeys("!≠", "'not equal' has no boundary to reach. Choose <= or >="),
-    ";": "give one constraint in each text, and put commas between a function's values",
+    ";": "give each constraint or objective its own text, and part a function's values by commas",
     "|": "write an absolute value as abs(a)",
     "√": "write a root as sqrt(a)",
     "°": "angles are in radians. For 30° write 30*pi/180",
