@@ -161,6 +161,7 @@ OTHER_OPTION = (
     "Stopped unchecked: an option that was asked for was never run, since another was used in its "
     "place. So the answer may not be the best. Run that option too, or take it off the list."
 )
+UNTRIED = "The budget ended before these options were tried, so one may be better: {}."
 OFF_STEP = "The answer is a setting that was really used, and is off the step: {}."
 OFF_STEP_FRONT = "The front includes settings that were really used, and are off the step: {}."
 REPLICATED = (

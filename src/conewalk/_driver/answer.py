@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -44,6 +44,7 @@ from conewalk._status import (
     RULED_OUT,
     SUBSTITUTED,
     SUCCESSES,
+    UNTRIED,
     Limit,
     Status,
 )
@@ -167,6 +168,24 @@ def with_steps_noted(answer: Answer, problem: Problem) -> Answer:
     listed = ", and ".join(shown + [f"{more} more"] * (more > 0))
     note = (OFF_STEP_FRONT if answer.front else OFF_STEP).format(listed)
     return answer._replace(message=f"{answer.message} {note}")
+
+
+def with_untried_noted(answer: Answer, problem: Problem, tried: Iterable[Evaluation]) -> Answer:
+    """An option may have been added to the list when the budget was already spent."""
+    if answer.cause not in _OUT_OF_BUDGET or answer.status in SUCCESSES or not problem.choices:
+        return answer
+    points = np.reshape([each.x for each in tried], (-1, problem.n))
+    options = [
+        f"{problem.variable_name(k)} = {choice.shown(level)!r}"
+        for k, choice in problem.choices.items()
+        if choice.labels and problem.system.lb[k] < problem.system.ub[k]
+        for level in np.setdiff1d(choice.levels, points[:, k])
+    ]
+    if not options:
+        return answer
+    more = len(options) - _MOST_NAMED
+    listed = ", ".join(options[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
+    return answer._replace(message=f"{answer.message} {UNTRIED.format(listed)}")
 
 
 def _walls_beside(finding: Finding, archive: Archive, effort: Effort) -> str:

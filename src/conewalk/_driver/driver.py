@@ -10,12 +10,19 @@ from __future__ import annotations
 import math
 from collections.abc import Container
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from conewalk._archive import NO_RECORD
 from conewalk._arrays import Array
-from conewalk._driver.answer import OWN_ENDS, as_result, decide, with_steps_noted
+from conewalk._driver.answer import (
+    OWN_ENDS,
+    as_result,
+    decide,
+    with_steps_noted,
+    with_untried_noted,
+)
 from conewalk._driver.course import Batch, Course
 from conewalk._driver.dispatch import Point
 from conewalk._driver.front import ObservedFront, with_front
@@ -199,7 +206,8 @@ class Driver:
         if self.problem.objectives:
             records = self.ledger.as_records(latest)
             answer = with_front(answer, self.archive, records, report.estimates)
-        return with_steps_noted(answer, self.problem)
+        tried = chain((each.told for each in self.archive.records), latest, self.unusable)
+        return with_steps_noted(with_untried_noted(answer, self.problem, tried), self.problem)
 
     def result(self) -> Result:
         ledger, answer, latest = self.ledger, self.answer(), self._unrecorded()

@@ -122,6 +122,12 @@ def read_choices(given: Any, n: int) -> dict[int, Choice]:
     return dict(sorted(choices.items()))
 
 
+def property_names(variables: Iterable[str], choices: Mapping[int, Choice]) -> tuple[str, ...]:
+    """As formulas have them, such as metal.price."""
+    owners = ((name, choices[k]) for k, name in enumerate(variables) if k in choices)
+    return tuple(f"{name}.{key}" for name, choice in owners for key in choice.properties)
+
+
 def at_whole_options(x: Array, choices: Mapping[int, Choice]) -> Array:
     """Nothing lies between two options, so a formula never sees a fraction of an index."""
     x = x.copy()

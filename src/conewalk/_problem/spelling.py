@@ -20,6 +20,12 @@ def suggestion(word: object, choices: Iterable[str]) -> str:
     return f"Did you mean {by_case[nearest[0]]!r}? {valid}" if nearest else valid
 
 
+def property_hint(word: str, properties: Iterable[str]) -> str:
+    """For a property that was written without its variable; nothing for any other word."""
+    meant = [each for each in properties if each.partition(".")[2].lower() == word.lower()]
+    return f"For the property, write {' or '.join(meant)}." * bool(meant)
+
+
 def normalised(text: str) -> str:
     """One form for names, whether an editor stores é as one character or as two."""
     return unicodedata.normalize("NFC", text)

@@ -30,7 +30,7 @@ from conewalk._cli.simulator.command import Command, is_script, names_in
 from conewalk._cli.simulator.function import Function
 from conewalk._cli.text.decoding import normalised
 from conewalk._driver.result import Evaluation
-from conewalk._interface.by_name.journal import CODE
+from conewalk._interface.by_name.journal import CODE, changed_properties, used_options
 from conewalk._journal.edits import Edit
 from conewalk._journal.fronts import PLAIN, is_plain
 from conewalk._journal.lines import JournalError
@@ -169,24 +169,24 @@ class JobJournal(JournalUse):
         """What the objective would now be given otherwise, for an option that has a value."""
         objective = self.job.objective
         passed = objective.passed() if isinstance(objective, Command) else set()
-        for place, now in new.choices.items():
-            if not now.labels:
-                continue
-            name, was = new.variable_name(place), int(edit.order[place])
-            before, used = old.choices[was], {round(each.x[was]) for each in successes}
-            for label in (before.all_labels[index] for index in sorted(used)):
-                if label not in now.indices:
-                    continue
-                present = now.properties_of(label)
-                for key, number in before.properties_of(label).items():
-                    if f"{name}.{key}" in passed and present[key] != number:
-                        yield f"{name}.{key} was {number} for {label!r}"
-                has_moved = label in before.labels and before.indices[label] != now.indices[label]
-                if has_moved and isinstance(objective, Function) and not objective.gets_names:
-                    yield (
-                        f"the function gets {name} as an index into its choices, and that of "
-                        f"{label!r} has changed"
-                    )
+        for each in changed_properties(old, new, edit, successes):
+            if f"{each.variable}.{each.key}" in passed:
+                yield str(each)
+            elif isinstance(objective, Function) and (
+                not each.is_in_formulas(new, objective.scoring)
+                or objective.may_read(each.key, each.now)
+            ):
+                yield f"{each}, and the function may read that"
+        if not isinstance(objective, Function):
+            return
+        for place, label in used_options(old, new, edit, successes):
+            before, now = old.choices[int(edit.order[place])], new.choices[place]
+            has_moved = label in before.labels and before.indices[label] != now.indices[label]
+            if has_moved and not objective.gets_names:
+                yield (
+                    f"the function gets {new.variable_name(place)} as an index into its choices, "
+                    f"and that of {label!r} has changed"
+                )
 
     def _lacking(self, old: Problem, new: Problem, successes: Sequence[Evaluation]) -> str:
         """Why the stored outputs do not give the values of a new formula or fit, if they do not."""

@@ -22,6 +22,8 @@ from conewalk._cli.simulator.beside import in_dict
 from conewalk._cli.simulator.importing import import_from
 from conewalk._cli.simulator.objective import VALUE, Objective, Reading
 from conewalk._cli.simulator.readers import entry
+from conewalk._interface.by_name.reach import Reach
+from conewalk._problem.choices import Choice
 from conewalk._problem.kinds import Kinds, as_params
 from conewalk._problem.outputs import read_numbers
 from conewalk._problem.signatures import check_keywords, parameters_of, takes
@@ -51,6 +53,19 @@ class Function(Objective):
         except (Exception, SystemExit):  # it may be only on the cluster
             return False
 
+    def may_read(self, key: str, number: float) -> bool:
+        """Whether it may have this property of an option, as it does if it reads the problem."""
+        try:
+            fun = _load(self.source, self.attribute, self.folder)
+        except (Exception, SystemExit):  # it may be only on the cluster
+            return True
+        reach = Reach(fun, [k for each in self._choices.values() for k in each.labels])
+        return key in reach.keys or number in reach.numbers | reach.unwatched
+
+    @property
+    def _choices(self) -> Mapping[int, Choice]:
+        return self.kinds.choices if self.kinds else {}
+
     def prepare(self) -> None:
         """Refuse a function that cannot be loaded, before any evaluation."""
         if not self.folder.is_dir():
@@ -79,7 +94,7 @@ class Function(Objective):
 
     def _takes_keywords(self, fun: Callable[..., Any]) -> bool:
         """If it cannot take the array, or names every variable and so can be given labels."""
-        parameters, choices = parameters_of(fun), self.kinds.choices if self.kinds else {}
+        parameters, choices = parameters_of(fun), self._choices
         if any(each.labels for each in choices.values()) and parameters.keys() >= {*self.names}:
             return True
         return bool(self.names and parameters) and not takes(fun, 1)

@@ -1,36 +1,59 @@
 """Whether the values in a journal still hold for a call of `optimize`.
 
 Formulas and limits are worked out anew from the stored outputs. An edit of the function may or may
-not change what it returns, and is as often the mending of a crash, so it gets a warning.
+not change what it returns, and is as often the mending of a crash, so it gets a warning. An edit of
+an option's data is meant to change something. If the function may have read them, the option's
+stored values are stale, and the call is refused.
 """
 
 from __future__ import annotations
 
-import dis
 import hashlib
-import inspect
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from types import CodeType
-from typing import Any
+from typing import Any, NamedTuple
 
 from conewalk._driver.result import Evaluation
+from conewalk._interface.by_name.reach import Reach
 from conewalk._interface.scoring import Scoring
 from conewalk._journal.edits import Edit
 from conewalk._journal.lines import JournalError
 from conewalk._journal.log import JournalUse
+from conewalk._problem.formulas.constraints import WrittenFormula
 from conewalk._problem.problem import Problem
 
-CODE = "code"  # in the stored objective: a digest of the function
-_STORES = ("STORE_GLOBAL", "STORE_DEREF")  # what a function writes, as a counter, is no input
+CODE = "code"  # in the stored objective: a digest of the function and the data that it reads
+_BY_OPTION = "options"  # the same for each key of its tables of options
+_MOST_NAMED = 5  # edits in a message
+
+
+class Change(NamedTuple):
+    """Of a property, for an option that has a stored value."""
+
+    variable: str
+    label: str
+    key: str
+    was: float
+    now: float
+
+    def __str__(self) -> str:
+        return f"{self.variable}.{self.key} was {self.was} for {self.label!r}"
+
+    def is_in_formulas(self, problem: Problem, scoring: Scoring) -> bool:
+        kept = problem.kept.formulas if problem.kept else ()
+        texts = [*scoring.derived, *(each.text for each in scoring.goals.formulas)]
+        texts += [each.reading for each in kept if isinstance(each, WrittenFormula)]
+        name = re.escape(f"{self.variable}.{self.key}")
+        return bool(re.search(rf"(?<![^\W\d]){name}\b", " ".join([*texts, *problem.row_names])))
 
 
 @dataclass(frozen=True, kw_only=True)
 class NamedJournal(JournalUse):
     problem: Problem
     scoring: Scoring
+    reach: Reach
+    keep_values: bool
 
     def objective(
         self, old: Problem, new: Problem, edit: Edit, successes: Sequence[Evaluation]
@@ -39,12 +62,20 @@ class NamedJournal(JournalUse):
             raise self.refusal("it was not made by optimize")
         if lacking := self.scoring.lacking(successes):
             raise self.refusal(lacking)
-        if successes and old.objective[CODE] != new.objective[CODE]:
-            self.warn(
-                f"the function has changed since the values in {self.path} were stored. They are "
-                "kept. If they no longer hold, give another path."
-            )
-        return new.objective
+        before, now = (each.objective.get(_BY_OPTION, {}) for each in (old, new))
+        if successes and not self.keep_values:
+            edited = {key for key in before.keys() & now.keys() if before[key] != now[key]}
+            is_edited = old.objective[CODE] != new.objective[CODE]
+            if stale := self._stale(old, new, edit, successes, edited, is_edited):
+                raise self._staleness(stale)
+            if is_edited or edited.difference(labels_in(old), labels_in(new)):
+                self.warn(
+                    f"the function has changed since the values in {self.path} were stored, in its "
+                    "code or in data that it reads. They are kept. If they no longer hold, give "
+                    "another path."
+                )
+        # An option that is away may come back changed.
+        return {**new.objective, _BY_OPTION: before | now} if before else new.objective
 
     def revised(self, evaluation: Evaluation) -> Evaluation:
         return self.scoring.revised(evaluation, self.problem)
@@ -55,28 +86,73 @@ class NamedJournal(JournalUse):
             "values that still hold can come along as evaluations=read_journal(path).to_frame()."
         )
 
+    def _stale(
+        self,
+        old: Problem,
+        new: Problem,
+        edit: Edit,
+        successes: Sequence[Evaluation],
+        edited: set[str],
+        is_edited: bool,
+    ) -> dict[tuple[str, str], str]:
+        """Why, by variable and option."""
+        stale, reach = {}, self.reach
+        for place, label in used_options(old, new, edit, successes):
+            if label in edited:
+                stale[new.variable_name(place), label] = f"what it reads for {label!r} has changed"
+        for each in changed_properties(old, new, edit, successes):
+            if (
+                each.key in reach.keys
+                or each.now in reach.unwatched
+                or (each.now in reach.numbers and (is_edited or each.label in edited))
+                or not each.is_in_formulas(new, self.scoring)
+            ):
+                stale[each.variable, each.label] = f"{each}, and the function may read that"
+        return stale
 
-def digest(fun: Callable[..., Any]) -> str:
-    """Of its own code, and of the plain numbers that it is given or reads from outside."""
-    numbers: dict[Any, Any] = {}
-    while isinstance(fun := inspect.unwrap(fun), partial):
-        numbers, fun = {**dict(enumerate(fun.args)), **fun.keywords, **numbers}, fun.func
-    fun = fun if inspect.isroutine(fun) else type(fun).__call__
-    if isinstance(code := getattr(fun, "__code__", None), CodeType):
-        with suppress(TypeError, ValueError):
-            outer = inspect.getclosurevars(fun)
-            written = {op.argval for op in dis.get_instructions(code) if op.opname in _STORES}
-            read = {**outer.globals, **outer.nonlocals}
-            numbers |= {name: each for name, each in read.items() if name not in written}
-        numbers |= {("default", k): each for k, each in enumerate(fun.__defaults__ or ())}
-        numbers |= {("default", k): each for k, each in (fun.__kwdefaults__ or {}).items()}
-    plain = sorted(f"{k}={each}" for k, each in numbers.items() if isinstance(each, int | float))
-    return hashlib.sha256(ascii((_spelt(code, fun.__doc__), plain)).encode()).hexdigest()[:16]
+    def _staleness(self, stale: Mapping[tuple[str, str], str]) -> JournalError:
+        reasons = [*stale.values()][:_MOST_NAMED] + ["..."] * (len(stale) > _MOST_NAMED)
+        by_name = {name: [label for k, label in stale if k == name] for name, _ in stale}
+        others = " & ".join(f"~old[{name!r}].isin({labels})" for name, labels in by_name.items())
+        return JournalError(
+            f"some values of the function in {self.path} may be stale: {'; '.join(reasons)}. If "
+            "it would still return the same, give keep_values=True. If not, give another journal, "
+            f"and bring the other values along: old = conewalk.read_journal({str(self.path)!r})"
+            f".to_frame(), and then evaluations=old[{others}]."
+        )
 
 
-def _spelt(part: object, doc: str | None) -> object:
-    """The same in any process, and whatever its file, its comments and its docstring."""
-    if isinstance(part, CodeType):
-        constants = [_spelt(each, doc) for each in part.co_consts if each != doc]
-        return part.co_code, part.co_names, part.co_varnames, constants
-    return sorted(map(ascii, part)) if isinstance(part, frozenset) else part
+def labels_in(problem: Problem) -> set[str]:
+    return {label for choice in problem.choices.values() for label in choice.all_labels}
+
+
+def used_options(
+    old: Problem, new: Problem, edit: Edit, successes: Sequence[Evaluation]
+) -> Iterator[tuple[int, str]]:
+    """The listed options that have a stored value, each with its variable's present place."""
+    for place, now in new.choices.items():
+        was = int(edit.order[place])
+        for index in sorted({round(each.x[was]) for each in successes}) if now.labels else ():
+            if (label := old.choices[was].all_labels[index]) in now.indices:
+                yield place, label
+
+
+def changed_properties(
+    old: Problem, new: Problem, edit: Edit, successes: Sequence[Evaluation]
+) -> Iterator[Change]:
+    for place, label in used_options(old, new, edit, successes):
+        present = new.choices[place].properties_of(label)
+        for key, was in old.choices[int(edit.order[place])].properties_of(label).items():
+            if present.get(key, was) != was:
+                yield Change(new.variable_name(place), label, key, was, present[key])
+
+
+def identity(reach: Reach) -> dict[str, Any]:
+    """What a journal keeps of the function."""
+    options = {label: _digest(data) for label, data in sorted(reach.by_option.items())}
+    whole = {CODE: _digest({*map(ascii, reach.code), *reach.data})}
+    return {**whole, _BY_OPTION: options} if options else whole
+
+
+def _digest(texts: Iterable[str]) -> str:
+    return hashlib.sha256(ascii(sorted(texts)).encode()).hexdigest()[:16]

@@ -21,13 +21,15 @@ from conewalk._driver.history import History, Maximised
 from conewalk._driver.result import Evaluation, Result
 from conewalk._driver.threads import one_thread
 from conewalk._interface.by_name.arguments import read_statement
-from conewalk._interface.by_name.journal import CODE, NamedJournal, digest
+from conewalk._interface.by_name.journal import NamedJournal, identity, labels_in
+from conewalk._interface.by_name.reach import Reach
 from conewalk._interface.by_name.returns import ByKeyword, Misfit, NamedCall, Returns, read_known
 from conewalk._interface.minimize import check_function, employ, run
 from conewalk._interface.optimizer import Optimizer
 from conewalk._interface.text.durations import read_duration
 from conewalk._journal.log import JournalUse
 from conewalk._methods.options import as_number
+from conewalk._problem.choices import property_names
 from conewalk._problem.formulas.tokens import is_name
 from conewalk._problem.kinds import as_params
 from conewalk._problem.outputs import Output, as_shown
@@ -60,6 +62,7 @@ def optimize(
     asynchronous: bool = False,
     evaluations: Iterable[Any] | None = None,
     journal: str | os.PathLike[str] | None = None,
+    keep_values: bool = False,
     retry_failed: bool = False,
     options: Mapping[str, Any] | None = None,
 ) -> Result:
@@ -104,9 +107,12 @@ def optimize(
         A file that keeps every evaluation. The same call again resumes from it, also with other
         formulas and limits.
         A single objective that needs an output which was not stored is refused, while a
-        trade-off goes on without those evaluations. If the code of `fun` has changed, or a plain
-        number that it reads, the stored values are kept with a warning. A change in what `fun`
-        calls is not seen.
+        trade-off goes on without those evaluations. If the code of `fun` has changed, or plain
+        data that it reads, the stored values are kept with a warning. If it may have read a
+        property of an option that has changed, the call is refused. A change in a library or a
+        file that `fun` uses is not seen.
+    keep_values : bool
+        Say that the journal's values still hold, although `fun` or an option's data have changed.
     method, options, max_evals, tol, constraint_tol, seed, on_error, progress, retry_failed
         As for `minimize`.
     workers, executor, batch, asynchronous
@@ -134,9 +140,12 @@ def optimize(
         start = completed_start(problem, starts)
     use = None
     if journal is not None:
-        problem = replace(problem, objective={**problem.objective, CODE: digest(fun)})
-        use = NamedJournal(JournalUse.of(journal).path, problem=problem, scoring=scoring)
-    returns = Returns(scoring, problem.sign, lone, names)
+        reach, path = Reach(fun, labels_in(problem)), JournalUse.of(journal).path
+        problem = replace(problem, objective={**problem.objective, **identity(reach)})
+        use = NamedJournal(
+            path, problem=problem, scoring=scoring, reach=reach, keep_values=keep_values
+        )
+    returns = Returns(scoring, problem.sign, lone, names, property_names(names, problem.choices))
     call = NamedCall(ByKeyword(fun, names, problem.kinds), (), skips, returns=returns)
     evaluator, width = employ(call, workers, executor, batch, asynchronous)
     optimizer = _NamedOptimizer(

@@ -16,13 +16,14 @@ import numpy as np
 
 from conewalk._arrays import Array
 from conewalk._driver.result import Evaluation
+from conewalk._driver.table import output_heading
 from conewalk._interface.scoring import Scoring
 from conewalk._problem.formulas.tokens import is_name
 from conewalk._problem.kinds import Kinds, as_params
 from conewalk._problem.objectives import OBJECTIVES
 from conewalk._problem.outputs import AsRead, read_numbers
 from conewalk._problem.problem import Problem
-from conewalk._problem.spelling import normalised, suggestion
+from conewalk._problem.spelling import normalised, property_hint, suggestion
 from conewalk._problem.stated.variables import index_of
 from conewalk._workers.values import Call, EvaluationError, as_value, read_value
 
@@ -51,6 +52,7 @@ class Returns:
     sign: float
     lone: str  # the output that a bare number stands for
     variables: tuple[str, ...]
+    properties: tuple[str, ...] = ()  # such as metal.price
 
     def evaluation(self, x: Array, returned: Any) -> Evaluation:
         raw: dict[str, Array] = {}
@@ -103,6 +105,7 @@ class Returns:
                 f"the function returned a dict, so name the objective, as in minimize={example!r}"
             )
         hint = suggestion(name, dict.fromkeys([*entries, *self.variables]))
+        hint = property_hint(name, self.properties) or hint
         return f"{name!r} is no variable, and no output that the function returned. {hint}"
 
 
@@ -123,6 +126,10 @@ def read_known(given: Any, problem: Problem, returns: Returns) -> tuple[Any, ...
         return None
     points, values, outputs = [], [], []
     for index, (params, returned) in enumerate(_pairs(given)):
+        # In the table of a run, the objective has the heading that this output would have had.
+        own = output_heading(returns.lone, ["value"])
+        if hasattr(returned, "keys") and own in returned:
+            returned = {**returned, returns.lone: returned[own]}
         try:
             known = returns.evaluation(_point(params, problem), returned)
             if isinstance(known.note, Misfit):

@@ -12,7 +12,7 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
-from conewalk._problem.choices import Choice
+from conewalk._problem.choices import Choice, property_names
 from conewalk._problem.formulas.operations import (
     FUNCTIONS,
     LARGEST_ANGLE,
@@ -34,7 +34,7 @@ from conewalk._problem.formulas.tokens import (
     tokens,
 )
 from conewalk._problem.formulas.tree import Call, Chain, Node, Number, Property, Variable, walk
-from conewalk._problem.spelling import suggestion
+from conewalk._problem.spelling import property_hint, suggestion
 
 MAX_LENGTH, MAX_DEPTH = 100_000, 32
 _PI = ("pi", "π")
@@ -211,7 +211,8 @@ class _Parser:
             raise _error(f"there is no function {name!r}. {hint}", token)
         if name == "e" and self._next.kind == "^":
             raise _error("there is no variable 'e'. For the exponential write exp(...)", token)
-        reason = f"there is no variable {name!r}. {suggestion(name, variables)}"
+        hint = property_hint(name, property_names(self._variables, self._choices))
+        reason = f"there is no variable {name!r}. {hint or suggestion(name, variables)}"
         raise UnknownName(reason, token.start, token.end)
 
     def _property(self, token: Token) -> Property:

@@ -47,6 +47,10 @@ def read_variables(top: Entries) -> Variables:
             reason = "write { min = ..., max = ..., start = ... }; min = max fixes a variable"
             reason += ". For one entry of a list, write { choices = [...] }"
             raise top.document.error(keys, reason)
+        has_options = entry and all(isinstance(own, Mapping) for own in entry.values())
+        if has_options and not {str(key).strip().lower() for key in entry} & {*_KEYS}:
+            reason = 'put these options under the key choices: {"choices": ...} in Python, or '
+            raise top.document.error(keys, reason + "{ choices = ... } in a problem file")
         if "choices" in (table := Entries(top.document, keys, entry, _KEYS)):
             given = _as_meant(table)
             choices[len(rows)] = choice = _read_choice(table, given, name)
