@@ -248,6 +248,8 @@ def test_the_report_gives_the_runs_answer_and_not_the_luckiest_draw(folder, here
     found = answer()
     conewalk("report p.journal.jsonl")
     page = (folder / "p.journal.html").read_text()
-    assert all(f"{number:.10g}" in page for number in (found["fun"], *found["x"].values()))
+    assert all(f"{number:.10g}" in page for number in found["x"].values())
+    shown = float(page.partition("Estimated true value: <b>")[2].partition("<")[0].split()[0])
+    assert abs(shown - found["fun"]) <= found["fun_error"] / 10
     with (folder / "p.journal.csv").open() as table:
         assert np.min([float(row["value"]) for row in csv.DictReader(table)]) < found["fun"]

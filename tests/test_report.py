@@ -84,7 +84,8 @@ def test_a_noisy_run_shows_its_answer_its_noise_and_a_rough_gain():
     subject = run(noisy, [0, 0], outputs={"load": (None, 2)}, max_evals=300)
     assert gains(subject)["load <= 2"] == pytest.approx(2, rel=0.2)
     text = page()
-    assert f"Estimated true value: <b>{subject.answer.fun:.10g}" in text
+    shown = float(text.partition("Estimated true value: <b>")[2].partition("<")[0].split()[0])
+    assert abs(shown - subject.answer.fun) <= subject.answer.fun_error / 10
     assert "standard deviation near the answer is about 0.0" in text
 
 

@@ -333,8 +333,7 @@ def ask(
         )
     with plain_errors(file):
         lab = Lab(job := _read(file, encoding, journal), keep_values, say)
-        if out:
-            lab.check_replaceable(out)
+        replacement = lab.check_replaceable(out) if out else ""
         if fresh:
             start_afresh(job, say)
         asked = lab.pending(count) if pending else lab.ask(count)
@@ -343,6 +342,8 @@ def ask(
             show_table(form.as_csv())
         elif form.rows:
             form.save(out)
+            if replacement:
+                say(replacement)
             say(f"Wrote {out}. Fill it in; then: {_typed('tell', file, out, journal=journal)}")
     if isinstance(asked, Result):
         say(f"There is nothing more to ask. {summary.summarise(asked, job)}")
@@ -366,6 +367,13 @@ def tell(
             "--amend", help="Correct earlier results with the rows that now differ from them."
         ),
     ] = False,
+    as_used: Annotated[
+        bool,
+        typer.Option(
+            "--as-used",
+            help="Take the rows as the results of their ids, however far their settings are off.",
+        ),
+    ] = False,
     sheet: Sheet = None,
     as_json: AsJson = False,
     keep_values: KeepValues = False,
@@ -375,14 +383,14 @@ def tell(
     """Store the results from a filled-in table.
 
     Its settings are taken as those that were really used.
-    The table needs the column id, which is empty for an experiment of your own.
+    For experiments of your own, leave the id empty, or have no column id.
     A setting that is off its step can still be the answer, but one that breaks
     a bound or a constraint cannot. A row must have every result that the
     problem uses, have none yet, or be marked as failed.
     """
     with plain_errors(file):
         job = _read(file, None, journal)
-        result = Lab(job, keep_values, say).tell(table, Reading(encoding, sheet), amend)
+        result = Lab(job, keep_values, say).tell(table, Reading(encoding, sheet), amend, as_used)
     show(summary.as_json(result, job.problem) if as_json else summary.summarise(result, job))
 
 

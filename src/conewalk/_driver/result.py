@@ -121,7 +121,9 @@ class Result(OptimizeResult):
         more = len(self.active) - 8
         lines = {
             "status": self.status.name,
-            "cost" if "cost" in self else "fun": f"{self._value:.10g}"
+            "cost" if "cost" in self else "fun": estimate_text(
+                self._value, self.get("fun_error", 0)
+            )
             + f" ± {self.get('fun_error', 0):.2g}" * bool(self.get("fun_error")),
             **({"params": _named(self.params)} if "params" in self else {"x": _shown(self.x, 8)}),
             "evaluations": f"{self.nfev} ({self.nfail} failed), in {self.nit} iterations",
@@ -145,7 +147,7 @@ class Result(OptimizeResult):
         if "history" not in self or not (problem := self.history._problem):
             return None
         name, answer = "cost" if problem.loss else "value", self.history._answer
-        value = f"{problem.sign * answer.fun if answer else math.nan:.10g}"
+        value = estimate_text(problem.sign * answer.fun if answer else math.nan, self.fun_error)
         facts = [
             ["status", self.status.name],
             ["message", self.message],
@@ -202,6 +204,13 @@ class FitResult(Result):
     jac: Array
     covariance: Array
     stderr: Array
+
+
+def estimate_text(value: float, error: float) -> str:
+    """To the place of its error's second digit, since later ones mean nothing."""
+    if 0 < error < math.inf:
+        value = round(value, 1 - math.floor(math.log10(error))) + 0.0
+    return f"{value:.10g}"
 
 
 def _named(values: Mapping[str, Any]) -> str:

@@ -50,6 +50,7 @@ class Contents:
     ids: list[int] = field(default_factory=list)  # the one that each answers, or else 0
     last_id: int = 0
     imported: set[int] = field(default_factory=set)
+    sources: dict[int, str] = field(default_factory=dict)  # the file that each of those came from
     tried: set[int] = field(default_factory=set)  # by `check --try`
     withdrawn: set[int] = field(default_factory=set)  # failures that say nothing of their points
     just_withdrawn: Sequence[int] = ()  # the last of those, unless an evaluation has come since
@@ -262,6 +263,7 @@ class Contents:
             self.tried.add(place)
         if "from" in record:
             self.imported.add(place)
+            self.sources[place] = str(record["from"])
             self.hints.doubt(place)
 
     def _since_asked(self) -> dict[int, list[int]]:

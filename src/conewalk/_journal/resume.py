@@ -48,15 +48,17 @@ class Resumption:
     ) -> None:
         self._journal, self._fresh, self._build, self._given = journal, fresh, build, given
         self._settings = fresh.settings
-        self._is_untouched, self._is_finished = True, False
+        self._is_untouched, self._is_finished, self._is_edited = True, False, False
 
     def driver(self, keep_seed: bool, retry_failed: bool) -> Driver:
         """One that stands where the journal ends. `keep_seed` takes the seed from the journal."""
         driver = self._resumed(keep_seed, retry_failed)
         if count := len(driver.unusable) - len(self._fresh.unusable):
             self._journal.note_infeasible(e for e in driver.unusable if not driver.lacks_outputs(e))
-        if (count := count - self._say_what_is_removed()) > 0:
-            lacks = any(map(driver.lacks_outputs, driver.unusable))
+        lacks = any(map(driver.lacks_outputs, driver.unusable))
+        # By hand, `ask` and `tell` name such points by their ids, and only once.
+        is_news = lacks or not self._journal.use.is_by_hand
+        if (count := count - self._say_what_is_removed()) > 0 and is_news:
             need = (
                 "an objective or a limit now needs"
                 if driver.problem.objectives
@@ -65,7 +67,8 @@ class Resumption:
             state = (
                 (f"lack an output that {need}, or break a bound or a constraint, or are off a step")
                 if lacks
-                else "are infeasible now: they break a bound or a constraint, or are off a step"
+                else f"are infeasible{' now' * self._is_edited}: they break a bound or a "
+                "constraint, or are off a step"
             )
             use = self._journal.use
             (use.warn if lacks and driver.problem.objectives else use.inform)(
@@ -105,6 +108,7 @@ class Resumption:
         elif keep_seed and isinstance(seed := contents.settings.get("seed"), int):
             self._settings = dataclasses.replace(self._settings, seed=abs(seed))
         edit = journal.take_up(fresh.problem, fresh.start)
+        self._is_edited = not edit.is_equivalent
         has_imports = journal.take_imports() > 0
         retry = journal.withdraw(contents.unmended()) if retry_failed else []
         resumes = edit.is_equivalent and self._is_same_search(contents.settings)

@@ -11,7 +11,7 @@ from conewalk._cli.problem_file.outputs_table import read_decimal
 from conewalk._cli.problem_file.tables import Table
 from conewalk._cli.text.moments import as_labels, in_column
 from conewalk._cli.text.numerals import says_no_number
-from conewalk._cli.text.spreadsheet import Row, Spreadsheet, count_rows
+from conewalk._cli.text.spreadsheet import Row, Spreadsheet
 from conewalk._cli.text.units import plain_unit
 from conewalk._problem.loss import Loss, read_loss
 from conewalk._problem.observed import Observed
@@ -100,7 +100,7 @@ def _from_file(table: Table, name: str) -> Observed:
                 'with column = "..."'
             )
         if gaps := [row.line for row, kept in zip(sheet.rows, rows, strict=True) if not kept]:
-            warn(f"{path}: the fit leaves out {count_rows(gaps)} with no {column}.")
+            warn(f"{path}: the fit leaves out {sheet.count(gaps)} with no {column}.")
         try:
             values = np.array([sheet.number(row, column) if row else math.nan for row in rows])
             sigmas = [_sigma(sheet, row, errors) if row else math.nan for row in rows if errors]

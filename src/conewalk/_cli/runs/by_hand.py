@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
+from functools import cache
 from itertools import islice
 from pathlib import Path
 
@@ -19,9 +20,9 @@ from conewalk._cli.problem_file.job import Job
 from conewalk._cli.runs.advice import SUGGESTION, suits_global
 from conewalk._cli.runs.columns import Columns, Reading
 from conewalk._cli.runs.form import Form, check_destination
+from conewalk._cli.runs.remarks import far_results, name_of, set_aside
 from conewalk._cli.runs.staleness import JobJournal
 from conewalk._cli.runs.told_table import ToldTable
-from conewalk._cli.text.spreadsheet import count_rows
 from conewalk._driver.gate import fingerprint
 from conewalk._driver.result import Result
 from conewalk._interface.optimizer import Optimizer
@@ -40,9 +41,18 @@ _REMOVED = (
 )
 _OFF_STEP = (
     "{}: the settings of {} are off a step: a value is no multiple of its variable's step. "
-    "They count as they were used."
+    "They count as they were used, and can be the answer."
 )
-_OFF_LIST = "{}: the settings of {} have a size that is not listed. They count as they were used."
+_OFF_LIST = (
+    "{}: the settings of {} have a size that is not listed. They count as they were used, and can "
+    "be the answer."
+)
+_DEVIATES = "{}: these settings differ from those asked for, and are stored as they were used: {}."
+_BARRED = (
+    "The problem file has changed, and the settings of {} break a bound or a constraint. They stay "
+    "in the journal, but cannot be the answer."
+)
+_MOST_NAMED = 8  # rows in a message
 _ROUNDED = (
     "warning: {}: the settings of {} were run before, though others were asked for. If you "
     "cannot set them more finely, give those variables a step."
@@ -76,8 +86,9 @@ class Lab:
 
     def __init__(self, job: Job, keep_values: bool, say: Callable[[str], None]) -> None:
         self._job, self._say, self._path = job, say, job.solver.journal.absolute()
+        once = cache(say)  # a command opens the journal several times
         self._use = JobJournal(
-            self._path, is_by_hand=True, job=job, keep_values=keep_values, say=say
+            self._path, is_by_hand=True, job=job, keep_values=keep_values, say=once
         )
         self._columns = Columns(job.problem, job.objective.scoring)
         self._start, self._gate = job.entrance()
@@ -129,14 +140,17 @@ class Lab:
         options = {problem.variable_name(k): each.labels for k, each in problem.choices.items()}
         return Form(headings, [[id, *problem.shown(x)] for id, x in points.items()], options)
 
-    def check_replaceable(self, path: Path) -> None:
-        """Raise unless a new table can go there, and the journal has all that the old one holds."""
+    def check_replaceable(self, path: Path) -> str:
+        """Raise unless a new table can go there, and the journal has all that the old one holds.
+
+        Returns what to say once it has been replaced.
+        """
         try:
             check_destination(path)
         except ValueError as error:
             raise TableError(str(error)) from None
         if not path.exists() or not path.stat().st_size:
-            return
+            return ""
         contents = peek(self._path) if self._path.exists() else Contents()
         columns = self._columns
         if contents.problem:  # an edit may have changed the variables' order, or the value
@@ -156,16 +170,26 @@ class Lab:
                 "give --out another name."
             )
             raise TableError(reason) from None
+        if table.sheet.holds_more:
+            raise TableError(
+                f"{path} has other columns or sheets, which would be lost. Its results are all "
+                "stored, but it is left as it is. Give --out another name."
+            )
+        count = len(table.entries)
+        return bool(count) * (
+            f"This replaces the old {path}. Its {count} told result{'s' * (count > 1)} "
+            f"{'are' if count > 1 else 'is'} in the journal, and not in the new table."
+        )
 
-    def tell(self, path: Path, reading: Reading, amend: bool) -> Result:
+    def tell(self, path: Path, reading: Reading, amend: bool, as_used: bool = False) -> Result:
         """All of the table, or nothing."""
         if is_new := not self._path.exists():
             self._optimizer(1).close()
         with closing(Journal(self._use)) as journal:
-            journal.take_up(self._use.problem, self._start)
-            before = len(journal.contents.evaluations)
+            self._take_up(journal)
+            own_before, before = len(journal.contents.imported), len(journal.contents.evaluations)
             try:
-                notes = self._take(journal, path, reading, amend)
+                notes = self._take(journal, path, reading, amend, as_used)
             except ValueError as error:
                 if is_new:
                     journal.remove()
@@ -175,10 +199,10 @@ class Lab:
                 len(journal.contents.evaluations) - before,
                 self._feasible(journal.contents),
             )
-            if own := len(journal.contents.imported):
+            if own := len((contents := journal.contents).imported) - own_before:
                 notes.append(
-                    f"Results that were not asked for, and do not count toward max_evals: {own} in "
-                    "all."
+                    f"Results in this table that were not asked for: {own}. They do not count "
+                    "toward max_evals."
                 )
         for note in notes:
             self._say(note)
@@ -187,6 +211,8 @@ class Lab:
         )
         with self._optimizer(1) as optimizer:
             result = optimizer.result
+        for note in set_aside(contents, result.message):
+            self._say(note)
         if self._is_asynchronous:  # in batches, the next `ask` gives them
             self._note_retries()
         return result
@@ -212,9 +238,20 @@ class Lab:
         self, points: dict[int, Array], most: int | None = None
     ) -> dict[int, Array]:
         points = dict(islice(points.items(), most))
-        known = {fingerprint(each.x) for each in peek(self._path).kept()} if points else set()
-        if repeats := [str(number) for number, x in points.items() if fingerprint(x) in known]:
-            self._say(f"Asked for again on purpose, so run anew: id {', '.join(repeats)}.")
+        if not points:
+            return points
+        contents, first = peek(self._path), dict[bytes, str]()
+        for place, each in enumerate(contents.evaluations):
+            if place not in contents.withdrawn:
+                first.setdefault(fingerprint(each.x), name_of(contents, place))
+        repeats = {
+            str(k): first[key] for k, x in points.items() if (key := fingerprint(x)) in first
+        }
+        if repeats:
+            self._say(
+                f"Asked for again on purpose, so run anew: id {', '.join(repeats)}, to repeat "
+                f"{', '.join(repeats.values())}."
+            )
         return points
 
     def _note_retries(self) -> bool:
@@ -229,35 +266,65 @@ class Lab:
         if not self._path.exists():
             return {}
         with closing(Journal(self._use)) as journal:
-            if journal.contents.owed():
-                journal.take_up(self._use.problem, self._start)
+            if journal.contents.problem:
+                self._take_up(journal)
             if owed := self._feasible(journal.contents):
                 journal.flush()
             return owed
+
+    def _take_up(self, journal: Journal) -> None:
+        """After an edit, name the stored experiments that the problem rules out."""
+        if journal.take_up(self._use.problem, self._start).is_equivalent:
+            return
+        contents, kinds = journal.contents, journal.problem.kinds
+        if names := [
+            name_of(contents, place)
+            for place, each in enumerate(contents.evaluations)
+            if not (each.has_failed or (kinds and kinds.are_removed(each.x[None])[0]))
+            and self._gate.stand_in(each.x) is None
+        ]:
+            self._say(_BARRED.format(_some(names, ", ")))
 
     def _feasible(self, contents: Contents) -> dict[int, Array]:
         """An edit of the problem may have ruled out some that are owed."""
         return {number: x for number, x in contents.owed().items() if self._gate.contains(x)}
 
-    def _take(self, journal: Journal, path: Path, reading: Reading, amend: bool) -> list[str]:
+    def _take(
+        self, journal: Journal, path: Path, reading: Reading, amend: bool, as_used: bool
+    ) -> list[str]:
         """Returns what there is to say of it."""
         contents, notes, gate = journal.contents, list[str](), self._gate
         table = ToldTable(path, reading, self._columns_of(journal), gate, contents, self._say)
-        before = {fingerprint(each.x) for each in contents.kept()}
+        if not as_used:
+            table.require_our_ids()
+        places = (
+            k for k in reversed(range(len(contents.evaluations))) if k not in contents.withdrawn
+        )
+        before = {fingerprint(contents.evaluations[k].x): k for k in places}
         remarks, outside, kinds = defaultdict[str, list[int]](list), [], journal.problem.kinds
-        for line, told, number, place in table.news(amend):
+        sheet, deviations, taken = table.sheet, list[str](), set[int]()
+        for entry in table.news(amend):
+            line, told, number, place = entry
+            twin, where = before.get(fingerprint(told.x)), sheet.where(line)
             if place is not None:
                 journal.revise(place, told)
-                notes.append(f"Amended evaluation {place + 1} with the row on line {line}.")
+                notes.append(f"Amended {name_of(contents, place)} with {where}.")
             elif number:
                 journal.add(told, number)
-                if told.asked is not None and fingerprint(told.x) in before:
+                if told.asked is not None and twin is not None:
                     remarks[_ROUNDED].append(line)
+                if self._columns.id not in sheet:
+                    notes.append(f"The experiment on {where} was asked for, as id {number}.")
             else:
                 journal.add(told, own := journal.give_id(told.x), path.name)
-                kind = "The replicate" if fingerprint(told.x) in before else "Your own experiment"
-                notes.append(f"{kind} on line {line} has the id {own}.")
-            before.add(fingerprint(told.x))
+                kind = "Your own experiment" if twin is None else "The replicate"
+                notes.append(f"{kind} on {where} has the id {own}.")
+                if twin is not None:
+                    notes[-1] += f" It repeats {name_of(contents, twin)}, and both count."
+                    notes[-1] += " A correction needs --amend." * (twin not in taken)
+            deviations += filter(None, [table.deviation(entry)] if number else [])
+            taken.add(place := len(contents.evaluations) - 1 if place is None else place)
+            before.setdefault(fingerprint(told.x), place)
             if kinds and kinds.are_removed(told.x[None])[0]:
                 remarks[_REMOVED].append(line)
             elif gate.stand_in(told.x) is None:
@@ -267,4 +334,11 @@ class Lab:
                 is_size = kinds and kinds.choices.keys() & kinds.off_step(told.x)
                 remarks[_OFF_LIST if is_size else _OFF_STEP].append(line)
         journal.note_infeasible(outside)
-        return notes + [text.format(path, count_rows(lines)) for text, lines in remarks.items()]
+        notes += [_DEVIATES.format(path, _some(deviations, "; "))] * bool(deviations)
+        notes += [text.format(path, sheet.count(lines)) for text, lines in remarks.items()]
+        return [*notes, *far_results(contents, taken)]
+
+
+def _some(texts: list[str], separator: str) -> str:
+    more = len(texts) - _MOST_NAMED
+    return separator.join(texts[:_MOST_NAMED] + [f"and {more} more"] * (more > 0))

@@ -18,7 +18,7 @@ import numpy as np
 from conewalk._arrays import Array
 from conewalk._cli.text.labels import Labels
 from conewalk._cli.text.numerals import readings, says_no_number
-from conewalk._cli.text.spreadsheet import Row, Spreadsheet, count_rows
+from conewalk._cli.text.spreadsheet import Row, Spreadsheet
 from conewalk._cli.text.units import split_cell
 from conewalk._driver.result import Evaluation
 from conewalk._driver.table import output_heading, unused_heading
@@ -102,7 +102,7 @@ class Columns:
             and all(readings(split_cell(sheet.text(row, k))[0]) for k in has_value or [self.value])
         ]:
             warn(
-                f"warning: {path}: the column {self.failure!r} marks {count_rows(dropped)} with a "
+                f"warning: {path}: the column {self.failure!r} marks {sheet.count(dropped)} with a "
                 "value as failed. To keep a value, empty that cell or write no."
             )
         return sheet

@@ -12,7 +12,7 @@ from conewalk._arrays import Array
 from conewalk._cli.runs.columns import Columns, Reading
 from conewalk._cli.text.decoding import first_bytes, normalised
 from conewalk._cli.text.names import absent, find_names, listed
-from conewalk._cli.text.spreadsheet import count_rows
+from conewalk._cli.text.spreadsheet import Row
 from conewalk._cli.text.workbook import is_archive
 from conewalk._driver.result import Evaluation
 from conewalk._driver.table import unused_heading
@@ -89,18 +89,19 @@ def _from_table(
             )
     if not columns.has_value(sheet):
         sheet.require(columns.headings_of(columns.scoring.in_value))
-    evaluations, blank = [], []
-    for row in sheet.rows:
-        if columns.is_blank(sheet, row):
-            blank.append(row.line)
-        elif not sheet.text(row, columns.failure).startswith(WITHDRAWN):
-            x = [
-                columns.setting(sheet, row, name) if name in sheet else fixed
-                for name, fixed in zip(names, problem.system.lb, strict=True)
-            ]
-            evaluations.append(columns.evaluation(sheet, row, np.array(x, dtype=float)))
-    if blank:
-        warn(f"{path}: skipped {count_rows(blank)} with no value.")
+
+    def read(row: Row) -> Evaluation:
+        x = [
+            columns.setting(sheet, row, name) if name in sheet else fixed
+            for name, fixed in zip(names, problem.system.lb, strict=True)
+        ]
+        return columns.evaluation(sheet, row, np.array(x, dtype=float))
+
+    filled = (row for row in sheet.rows if not columns.is_blank(sheet, row))
+    standing = (row for row in filled if not sheet.text(row, columns.failure).startswith(WITHDRAWN))
+    evaluations = sheet.read_each(read, standing)
+    if blank := [row.line for row in sheet.rows if columns.is_blank(sheet, row)]:
+        warn(f"{path}: skipped {sheet.count(blank)} with no value.")
     return evaluations
 
 

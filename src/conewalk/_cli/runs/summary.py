@@ -6,6 +6,7 @@ import json
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 from rich.cells import cell_len
@@ -18,7 +19,7 @@ from conewalk._cli.simulator.objective import ByHand
 from conewalk._driver.fit.misfit import DRAGGED, MISFIT
 from conewalk._driver.front_result import FrontResult
 from conewalk._driver.history import commonest_causes
-from conewalk._driver.result import Result
+from conewalk._driver.result import Result, estimate_text
 from conewalk._driver.table import as_written, unused_heading
 from conewalk._geometry.redundancy import redundant_rows
 from conewalk._interface.busy import busy_text
@@ -117,11 +118,12 @@ def summarise(result: Result, job: Job) -> str:
         has_bars = bool(np.isfinite(result.get("stderr", ())).any())
         outputs = [[name, values_text(values)] for name, values in result.outputs.items()]
         title = f"Best cost ({misfit_text(problem.loss)})" if problem.loss else "Best value"
+        value = estimate_text(problem.sign * result._value, result.fun_error)
         if result.status == Status.INFEASIBLE:
             title = "Nearest to the limits on outputs, with the value"
         parts += [
             section(
-                f"{title}: {problem.sign * result._value:.10g}{error_text(result.fun_error)}",
+                f"{title}: {value}{error_text(result.fun_error)}",
                 aligned(point) + ["(each ± is a standard error)"] * has_bars,
             ),
             section("Outputs", aligned(outputs)),
@@ -136,7 +138,7 @@ def summarise(result: Result, job: Job) -> str:
         advice *= not isinstance(job.objective, ByHand)
         parts.append(section(f"Failures{advice}", lines))
     parts += _journal_texts(job)
-    parts.append(f"{result.history._tally()}, stored in {job.solver.journal}")
+    parts.append(f"{result.history._tally()}{_own_text(job)}, stored in {job.solver.journal}")
     return "\n\n".join(filter(None, parts))
 
 
@@ -299,6 +301,14 @@ def _journal_texts(job: Job) -> list[str]:
     busy = busy_text(contents).replace(". ", ".\n") if has_workers else ""
     is_resumed = is_run and solver.settings["asynchronous"]  # by hand, `tell` has said it
     return [busy, cut_short_text(len(contents.still_out()), "if the run goes on") * is_resumed]
+
+
+def _own_text(job: Job) -> str:
+    """By hand, the experiments that were not asked for are often most of what there is."""
+    with suppress(OSError, JournalError):
+        if isinstance(job.objective, ByHand) and (count := len(peek(job.solver.journal).imported)):
+            return f" and {count} experiment{'s' * (count > 1)} of your own"
+    return ""
 
 
 def _off_step(result: Result, problem: Problem) -> list[str]:

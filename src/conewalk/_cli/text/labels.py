@@ -70,7 +70,7 @@ class Labels:
         hint = f"Nearest: {listed([folded[each] for each in near])}. " * bool(near)
         raise ValueError(
             f"which is none of its options. {hint}Write one of {listed(self._labels)}, or add it "
-            "to its choices."
+            "to its choices, or delete the row."
         )
 
     def _fitting(self, forms: _Forms, wanted: Iterable[Hashable]) -> set[int]:

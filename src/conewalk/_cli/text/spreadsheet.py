@@ -15,7 +15,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain, islice, pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from conewalk._cli.text.header import Header, Wanted, in_lines, in_rows
 from conewalk._cli.text.names import absent, listed
@@ -27,7 +27,14 @@ from conewalk._cli.text.workbook import Covered, Exact, Sheet, Uncomputed, is_ar
 MAX_ROWS = 200_000  # each takes some hundred bytes of memory, however short it is
 _SPLIT_NUMBER = re.compile(r"(?:^|,)[-+−]?\d+,(?:\d+(?![\d.])|\d{3}\.)")
 _SUMMARY = re.compile(r"(?:grand |sub)?totals?:?|(?:sum|mean|average|median):?", re.IGNORECASE)
+_CENSORED = re.compile(r"[<>≤≥]|(?:n\.?d\.?|bdl|b?lo[dq]|not detected)$", re.IGNORECASE)
+_AT_A_LIMIT = (
+    "For a result beyond what can be measured, write a number in its place: the detection limit "
+    "itself, or half of a lower one."
+)
+_MOST_ERRORS = 10  # rows in one message
 
+_Read = TypeVar("_Read")
 _Records = Iterable[tuple[int, list[str]]]
 
 
@@ -92,7 +99,7 @@ class Spreadsheet:
             raise ValueError(f"{path}: a table may have at most {MAX_ROWS:,} rows. Keep fewer.")
         if unseen := [row.line for row in self.rows if row.line in hidden]:
             warn(
-                f"{self._place}: hidden rows count too, and it has {count_rows(unseen)}. Delete "
+                f"{self._place}: hidden rows count too, and it has {self.count(unseen)}. Delete "
                 "any that should not count."
             )
 
@@ -120,7 +127,7 @@ class Spreadsheet:
         if not cell:
             raise self.error(row.line, f"{name} is empty. Fill it in, or remove the row.")
         if not options:
-            mend = "Write a plain number such as -1234.5."
+            mend = _AT_A_LIMIT if _CENSORED.match(cell) else "Write a plain number such as -1234.5."
             raise self.error(row.line, f"{name} is {cell[:60]!r}, which is not a number. {mend}")
         if len(numbers := set(options.values())) == 1:
             number = numbers.pop()
@@ -148,6 +155,35 @@ class Spreadsheet:
 
     def error(self, line: int, reason: str) -> ValueError:
         return ValueError(f"{self._place}, {self._line} {line}: {reason}")
+
+    def read_each(self, read: Callable[[Row], _Read], rows: Iterable[Row]) -> list[_Read]:
+        """The error names several bad rows, so that they can be mended in one round."""
+        found, errors = [], list[str]()
+        for row in rows:
+            try:
+                found.append(read(row))
+            except ValueError as error:
+                errors.append(str(error))
+                if len(errors) > _MOST_ERRORS:
+                    errors[-1] = "Later rows have errors too."
+                    break
+        if errors:
+            raise ValueError("\n".join(dict.fromkeys(errors)))
+        return found
+
+    def where(self, line: int) -> str:
+        """A workbook has rows, and a file of text has lines."""
+        return f"{self._line} {line}"
+
+    def count(self, lines: Sequence[int]) -> str:
+        """Such as "1 row (line 4)", for a warning that is given once for them all."""
+        if len(lines) == 1:
+            return f"1 row ({self.where(lines[0])})"
+        return f"{len(lines)} rows (the first on {self.where(lines[0])})"
+
+    def heading(self, name: str) -> str:
+        """As the file spells it."""
+        return self._header.headings[self._header.places[name][0]]
 
     def _check_unit(self, row: Row, name: str, number: float, unit: str) -> None:
         """A bare number has the unit that the header states, unless it may be 0.6 for 60%."""
@@ -262,7 +298,7 @@ class Spreadsheet:
                 self.holds_more |= len(cells) - cells.count("") > len(kept) - kept.count("")
                 yield Row(line, kept if separator else tuple(self._resolved(line, kept)))
         if summaries:
-            self._warn(f"{self._place}: skipped {count_rows(summaries)} as a total or an average.")
+            self._warn(f"{self._place}: skipped {self.count(summaries)} as a total or an average.")
 
     def _has_label(self, cells: Sequence[str]) -> bool:
         """A row of options and a failure has no number either, and is no row of units."""
@@ -333,10 +369,3 @@ def _no_header(
 def _is_void(cells: Sequence[str]) -> bool:
     """Whether the row is empty, a comment, or the fence around a table that was pasted."""
     return not any(cells) or (cells[0].startswith(("# ", "```")) and not any(map(readings, cells)))
-
-
-def count_rows(lines: Sequence[int]) -> str:
-    """Such as "1 row (line 4)", for a warning that is given once for them all."""
-    if len(lines) == 1:
-        return f"1 row (line {lines[0]})"
-    return f"{len(lines)} rows (the first on line {lines[0]})"

@@ -146,10 +146,11 @@ def listing(run: Subject) -> Listing:
     if len(history) > 2 * half:
         ranked = np.argsort(np.where(run.failed | run.missed, np.inf, scores))
         places = np.union1d(ranked[:half], places[-half:])
-    rows, is_removed = [], _is_removed(run)
+    rows, is_removed, barred = [], _is_removed(run), _barred(run)
     options = np.flatnonzero(run.is_option[:_MOST_COLUMNS]).tolist()
     for k in places.tolist():
         outcome = word if is_chosen[k] else "misses a limit" * bool(run.missed[k])
+        outcome = barred[k] or outcome if run.missed[k] else outcome
         outcome = "has a removed option" if is_removed[k] else outcome
         outcome = causes[k].partition("\n")[0][:80] if k in causes else outcome
         cells = [f"{cell:.10g}" for cell in table[k]] + [f"{history.seconds[k]:.3g}"]
@@ -158,6 +159,16 @@ def listing(run: Subject) -> Listing:
             cells[count + place] = run.text(place, history.x[k, place])
         rows.append([str(k + 1), *cells, outcome])
     return Listing(headings, rows, len(rows) == len(history) and has_all)
+
+
+def _barred(run: Subject) -> list[str]:
+    """For each evaluation, what rules out its very settings, if anything does."""
+    x, system, kinds = run.history.x, run.problem.system, run.problem.kinds
+    breaks = ~system.nearly_holds(x) | np.isin(np.arange(len(x)), list(run.contents.infeasible))
+    is_outside = breaks & np.any((x < system.lb) | (x > system.ub), axis=1)
+    is_off = ~kinds.hold(x) if kinds and not run.problem.has_limits else np.zeros(len(x), bool)
+    words = ["outside the bounds", "breaks a constraint", "off a step"]
+    return list(map(str, np.select([is_outside, breaks, is_off], words, "")))
 
 
 def _is_removed(run: Subject) -> Mask:

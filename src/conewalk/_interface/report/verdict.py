@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from conewalk._driver.fit.misfit import DRAGGED, MISFIT
+from conewalk._driver.result import estimate_text
 from conewalk._interface.report.subject import Subject
 from conewalk._interface.text.wording import (
     error_text,
@@ -18,7 +19,7 @@ from conewalk._interface.text.wording import (
     without_symbols,
 )
 from conewalk._problem.outputs import Output, spread_limits
-from conewalk._status import MOVED, SUCCESSES, Status
+from conewalk._status import MOVED, SUCCESSES, Limit, Status
 
 MOST_ROWS = 2000
 _MOST_MINIMA = 10
@@ -53,7 +54,7 @@ def verdict(run: Subject) -> Verdict:
         _headline(run),
         bool(answer and answer.status in SUCCESSES),
         label + loss_text(run.problem.loss),
-        f"{sign * run.fun:.10g}",
+        estimate_text(sign * run.fun, answer.fun_error if answer else 0.0),
         error_text(answer.fun_error if answer else 0.0),
         _facts(run),
         _variables(run),
@@ -105,7 +106,8 @@ def _facts(run: Subject) -> list[tuple[str, str]]:
     # A fit's notes are all that the summary says after the answer's own message.
     notes = without_symbols(str(run.contents.findings.get("notes", ""))) if answer else ""
     why = answer.message + f" {MOVED}" * (MOVED in notes) if answer else _UNFINISHED
-    facts = [("Why it stopped", run.worded(why))]
+    has_ended = answer and answer.status != Status.RUNNING
+    facts = [("Why it stopped" if has_ended else "Where it stands", run.worded(why))]
     if answer:
         is_tested = run.contents.final_settings.get("method") in ("auto", "global")
         quiet = (
@@ -131,8 +133,12 @@ def _facts(run: Subject) -> list[tuple[str, str]]:
 def _others_text(run: Subject) -> str:
     assert run.answer
     count, restarts = len(run.answer.minima), len(run.answer.effort.restarts)
+    if Limit.EXHAUSTED.value in run.answer.message:
+        return "Every allowed combination was evaluated, so there is no better one."
     if count > 1:
         return f"{count} distinct ones were found, so there may be more."
+    if run.contents.final_settings.get("method") == "global":
+        return "The search looks all over the ranges, but cannot prove that no better one exists."
     if restarts:
         tries = f"{restarts} restart{'s' * (restarts > 1)}"
         return f"None was found in {tries} from elsewhere, which is no proof that there is none."
