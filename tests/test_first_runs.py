@@ -80,6 +80,15 @@ def test_a_number_from_the_label_is_warned_of_at_every_stage():
     assert "warnings" not in found and found["outputs"]["dp"] == found["x"]["length"]
 
 
+def test_a_trade_off_is_warned_of_too():
+    write(
+        model_py="def f(x):\n    return {'a': x[0], 'b': 1 - x[0] ** 2, 'dp': 1}\n",
+        p_toml='constraints = ["dp <= 20"]\n[variables]\nx = { min = 0, max = 1 }\n'
+        '[objective]\nfunction = "model.py:f"\nminimize = ["a", "b"]\n[solver]\nmax_evals = 10\n',
+    )
+    assert "dp was 1 in all 10 " in said("run p.toml")
+
+
 @pytest.mark.parametrize(
     ("text", "value"),
     [

@@ -23,7 +23,8 @@ _MOST_NAMED = 5
 
 def unvarying_warnings(problem: Problem, history: History) -> list[str]:
     history, used, found = history._with_points(), _used(problem), list[str]()
-    successes = np.flatnonzero(np.isfinite(history.fun)).tolist() if history._measured else []
+    failures = history._causes()
+    successes = [k for k in range(len(history._measured)) if k not in failures]
     advice = "check how it is computed"
     if "command" in problem.objective:
         advice = "the wrong number may have been read. conewalk check --try shows its line"
