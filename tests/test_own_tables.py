@@ -31,9 +31,9 @@ def values():
 
 def test_a_table_with_ids_of_its_own_is_not_taken_for_the_one_asked():
     conewalk("ask p.toml --count 3")
-    table = "id,T,acid,value\n1,41,0.95,44\n2,88,0.9,61\n3,42,0.05,71\n"
+    table = "ID,T,acid,value\n1,41,0.95,44\n2,88,0.9,61\n3,42,0.05,71\n"
     assert "seems not to be a table from ask" in tell(table, code=2) and not values()
-    assert "id 1 has T 41 for" in tell(table, "--as-used")
+    assert "id 1 has T 41 for" in tell(table.replace("ID", "id"))
     assert "Took 0 new" in tell(table)
 
 

@@ -367,13 +367,6 @@ def tell(
             "--amend", help="Correct earlier results with the rows that now differ from them."
         ),
     ] = False,
-    as_used: Annotated[
-        bool,
-        typer.Option(
-            "--as-used",
-            help="Take the rows as the results of their ids, however far their settings are off.",
-        ),
-    ] = False,
     sheet: Sheet = None,
     as_json: AsJson = False,
     keep_values: KeepValues = False,
@@ -390,7 +383,7 @@ def tell(
     """
     with plain_errors(file):
         job = _read(file, None, journal)
-        result = Lab(job, keep_values, say).tell(table, Reading(encoding, sheet), amend, as_used)
+        result = Lab(job, keep_values, say).tell(table, Reading(encoding, sheet), amend)
     show(summary.as_json(result, job.problem) if as_json else summary.summarise(result, job))
 
 

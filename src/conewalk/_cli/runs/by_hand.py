@@ -181,7 +181,7 @@ class Lab:
             f"{'are' if count > 1 else 'is'} in the journal, and not in the new table."
         )
 
-    def tell(self, path: Path, reading: Reading, amend: bool, as_used: bool = False) -> Result:
+    def tell(self, path: Path, reading: Reading, amend: bool) -> Result:
         """All of the table, or nothing."""
         if is_new := not self._path.exists():
             self._optimizer(1).close()
@@ -189,7 +189,7 @@ class Lab:
             self._take_up(journal)
             own_before, before = len(journal.contents.imported), len(journal.contents.evaluations)
             try:
-                notes = self._take(journal, path, reading, amend, as_used)
+                notes = self._take(journal, path, reading, amend)
             except ValueError as error:
                 if is_new:
                     journal.remove()
@@ -289,14 +289,11 @@ class Lab:
         """An edit of the problem may have ruled out some that are owed."""
         return {number: x for number, x in contents.owed().items() if self._gate.contains(x)}
 
-    def _take(
-        self, journal: Journal, path: Path, reading: Reading, amend: bool, as_used: bool
-    ) -> list[str]:
+    def _take(self, journal: Journal, path: Path, reading: Reading, amend: bool) -> list[str]:
         """Returns what there is to say of it."""
         contents, notes, gate = journal.contents, list[str](), self._gate
         table = ToldTable(path, reading, self._columns_of(journal), gate, contents, self._say)
-        if not as_used:
-            table.require_our_ids()
+        table.require_our_ids()
         places = (
             k for k in reversed(range(len(contents.evaluations))) if k not in contents.withdrawn
         )

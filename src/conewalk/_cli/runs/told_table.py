@@ -33,7 +33,6 @@ from conewalk._journal.contents import Contents
 from conewalk._journal.repeats import SHOWN, is_alike
 
 _MISSED = 0.1  # of a variable's range: a setting further off than this is no mere inaccuracy
-_FEWEST_FOREIGN = 3  # rows; fewer may well all have been run otherwise
 _OWN = "If the ids are your own numbers, delete or rename that column."
 
 
@@ -67,11 +66,12 @@ class ToldTable:
     def require_our_ids(self) -> None:
         """Raise if the settings show that its ids are not those that `ask` gave.
 
-        No row then has the settings of its id, and most of them are far off.
+        No row then has the settings of its id, and most of them are far off. The heading as `ask`
+        writes it is taken on trust, since a user may overwrite any setting of such a table.
         """
         sheet, contents, problem = self.sheet, self._contents, self._columns.problem
         rows = {entry.number: entry for entry in reversed(self.entries) if entry.number}
-        if not rows:
+        if not rows or sheet.heading(self._columns.id) == self._columns.id:
             return
         stored, answered = contents.evaluations, contents.answered()
         used = np.array([entry.told.x for entry in rows.values()])
@@ -82,15 +82,13 @@ class ToldTable:
         spans = problem.system.ub - problem.system.lb
         leeway = _MISSED * np.where(np.isfinite(spans), spans, np.abs(asked)) * ~problem.is_option
         is_far = (np.minimum(np.abs(used - asked), np.abs(used - told)) > leeway)[:, spans > 0]
-        is_retyped = sheet.heading(self._columns.id) != self._columns.id
-        has_enough = len(rows) >= _FEWEST_FOREIGN or is_retyped
-        if has_enough and is_far.any(axis=1).all() and 2 * is_far.sum() > is_far.size:
+        if is_far.any(axis=1).all() and 2 * is_far.sum() > is_far.size:
             first = min(rows.values(), key=lambda entry: entry.line)
             raise sheet.error(
                 first.line,
                 f"this seems not to be a table from ask, since no row has the settings that were "
                 f"asked for under its id: {self.deviation(first)}. {_OWN} If you did run these in "
-                "place of those asked for, give --as-used.",
+                f"place of those asked for, name the column {self._columns.id!r}.",
             )
 
     def deviation(self, entry: Entry) -> str:
