@@ -200,7 +200,7 @@ def test_from_takes_a_journal_or_its_table_once(folder, here):
     edit(folder / "p.toml", A + B, B + A, "= 14", "= 3")
     for path in (source, folder / "p.journal.csv"):
         result = run(folder, said := [], sources=[path, path], fresh=True)
-        assert f"Took 14 new evaluations from {path.name}." in said
+        assert f"Took 14 new evaluations from {path}." in said
         assert (result.nfev, result.fun <= first.fun) == (3, True)
         assert run(folder, sources=[path]).fun == run(folder).fun == result.fun
         assert len({x.tobytes() for x in read_journal(folder / "p.journal.jsonl").x}) == 17

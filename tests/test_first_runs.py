@@ -150,6 +150,61 @@ def test_a_limit_that_one_step_would_cross_holds_the_answer_back():
     text = said("run p.toml")
     assert "cross them) load <= 7.001 met, with 0.001 to spare" in text and "far <=" not in text
     assert "About 1.5 per unit. It is met with 0.001 to spare" in page()
+    Path("old").mkdir()
+    Path("p.journal.jsonl").rename("old/p.journal.jsonl")
+    text = said(f"run p.toml --max-evals 1 --from {(source := Path('old', 'p.journal.jsonl'))}")
+    assert "load <= 7.001 met, with 0.001 to spare" in text and f"from {source}." in text
+
+
+def test_a_limit_that_a_far_point_misses_is_given_with_its_true_room():
+    write(
+        p_toml='outputs = ["load"]\nconstraints = ["load <= 7"]\n'
+        "[variables]\nx = { min = 0, max = 10, step = 1 }\n",
+        t_csv="id,x,value,load\n,2,5,6.75\n,8,3,9\n",
+    )
+    conewalk("tell p.toml t.csv")
+    assert (
+        "It is met with 0.25 to spare. Evaluation 2 is better than the answer by 2, but misses "
+        "this limit by 2."
+    ) in page()
+
+
+def test_a_new_output_with_a_limit_is_named_and_leaves_no_answer():
+    deck(f"{SIMULATOR}echo SPEED 3")
+    edit("p.toml", "max_evals = 11", "max_evals = 2")
+    edit("p.toml", "minimize =", 'keep = "best"\nminimize =')
+    said("run p.toml")
+    edit("p.toml", '"dp <= 20"', '"dp <= 20", "vel <= 5"')
+    edit("p.toml", "[solver]", 'vel = { after = "SPEED" }\n[solver]')
+    text = said("run p.toml", 1)
+    assert "2 of the stored points lack vel, which now has a limit." in text
+    assert "no answer yet" in text and "off a step" not in text and "own folder" not in text
+    text = page()
+    assert "2 gave a value but no vel" in text and "missed a limit" not in text
+
+
+def test_a_unit_after_the_label_is_offered_as_part_of_it():
+    deck('echo "DROP (m3/h) ..... 7.5"; echo "EUR 1"')
+    assert 'write after = "DROP (m3/h)"' in said("check --try p.toml", 1)
+    edit("p.toml", '"DROP"', '"DROP (m3/h)"')
+    assert "dp 7.5 after" in said("check --try p.toml")
+
+
+def test_a_trial_of_two_curves_compares_their_units_and_says_each_thing_once():
+    second = 'z = { file = "seen.csv", against = "day" }, y = { file = "seen'
+    write(
+        p_toml=FIT.replace('y = { file = "seen', second),
+        seen_csv="day,y (mg/L),z\n1,2,1\n2,4,1\n",
+        ready_csv="TIME,y (ug/L),z\n0,0,1\n1.5,3000,1\n3,6000,1\n",
+    )
+    edit("p.toml", "[solver]", 'z = { file = "sim.csv", column = "z" }\n[solver]')
+    text = said("check --try p.toml")
+    assert "Warning: y is in ug/L from the simulator, and in mg/L in the data" in text
+    assert "from 2 to 4 mg/L simulated 2 numbers, from 2000 to 4000 ug/L" in text
+    assert text.count("3 positions") == 1
+    edit("p.toml", 'day = { file = "sim.csv", column = "TIME" }', "")
+    text = said("check --try p.toml", 1)
+    assert "failed: the simulator must give day too" in text and text.count("add it to") == 1
 
 
 def test_a_long_idle_stretch_is_told_and_a_falling_value_is_not_called_idle():

@@ -86,7 +86,7 @@ IDLE_AT_EDGE = (
 )
 IDLE = (
     "The last {} evaluations {}, so more may gain little. But the answer has not been shown to be "
-    "an optimum."
+    "an optimum. If you need that, {}"
 )
 MISSED = "The answer misses the limit {}."
 RELAX = "Relax the limits, or start elsewhere."

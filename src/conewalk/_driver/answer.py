@@ -233,8 +233,8 @@ def _idle(archive: Archive, status: Status) -> str:
     if (count := len(values) - first - 1) < max(_LONG * size, _FEWEST_LONG):
         return ""
     gain = values[first] - best.f
-    outcome = f"improved the value by only {gain:.2g}" if gain > 0 else "found nothing better"
-    return f"{ending}. {IDLE.format(count, outcome)} {go_on}"
+    outcome = f"gained only {gain:.2g}" if gain > 0 else "found nothing better"
+    return f"{ending}. {IDLE.format(count, outcome, go_on.lower())}"
 
 
 def _message(status: Status, streak: Sequence[Evaluation]) -> str:

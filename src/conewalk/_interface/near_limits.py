@@ -6,6 +6,7 @@ the same if an evaluation one step away is better and misses it.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,8 @@ class Barrier(NamedTuple):
 
 def within_a_step(problem: Problem, history: History) -> list[Barrier]:
     """Those that are active may be among them."""
-    history = history._as_minimised()._with_points()
+    paid = history._as_minimised()  # the answer or its neighbours may be among those given
+    history = replace(paid._with_given or paid, _answer=paid._answer)._with_points()
     place = history._place_of_answer() if problem.has_limits and history._measured else None
     if place is None or not (history.feasible[place] and problem.steps_at(history.x[place]).any()):
         return []

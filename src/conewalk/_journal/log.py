@@ -43,7 +43,7 @@ class JournalUse:
     """Where the journal is, and how to treat it. The command line knows more, and overrides."""
 
     path: Path
-    imports: Sequence[tuple[str, Sequence[Evaluation]]] = ()  # each with its source's name
+    imports: Sequence[tuple[str, Sequence[Evaluation]]] = ()  # each with its source's path
     is_by_hand: bool = False  # whether points are written down as they are asked for
     is_trial: bool = False  # whether the evaluations only show that the objective works
 
@@ -197,7 +197,7 @@ class Journal:
         for source, offered in self.use.imports:
             new = list(without_copies(map(self.use.revised, offered), evaluations))
             for each in new:
-                self.add(each, source=source)
+                self.add(each, source=Path(source).name)
             self.use.inform(f"Took {len(new)} new evaluations from {source}.")
         if touched := {fingerprint(each.x) for each in evaluations[before:]}:
             touched &= {fingerprint(each.x) for each in evaluations if not each.has_failed}

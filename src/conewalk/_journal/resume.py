@@ -28,6 +28,7 @@ from conewalk._journal.fronts import with_outputs
 from conewalk._journal.lists import labels_of, with_removed
 from conewalk._journal.log import Journal
 from conewalk._journal.records import Record, findings_record, finite
+from conewalk._problem.judge import unmeasured
 from conewalk._problem.objectives import OBJECTIVES
 from conewalk._problem.problem import Problem
 from conewalk._protocol import USUAL_TOL, Hint
@@ -36,7 +37,8 @@ from conewalk._version import __version__
 
 Builder = Callable[[Problem, Settings, Past], Driver]
 _METHODS_OWN = (Status.CONVERGED, Status.STALLED, Status.UNBOUNDED)
-_MOST_NAMED = 5  # options in a message
+_MOST_NAMED = 5  # options or outputs in a message
+_BARRED = "They stay in the journal, and none can be the answer."
 _PACE = ("batch", "asynchronous")  # settings that follow the machine, and not the search
 
 
@@ -55,25 +57,12 @@ class Resumption:
         driver = self._resumed(keep_seed, retry_failed)
         if count := len(driver.unusable) - len(self._fresh.unusable):
             self._journal.note_infeasible(e for e in driver.unusable if not driver.lacks_outputs(e))
-        lacks = any(map(driver.lacks_outputs, driver.unusable))
+        count -= self._say_what_is_removed() + self._say_what_is_lacking(driver)
         # By hand, `ask` and `tell` name such points by their ids, and only once.
-        is_news = lacks or not self._journal.use.is_by_hand
-        if (count := count - self._say_what_is_removed()) > 0 and is_news:
-            need = (
-                "an objective or a limit now needs"
-                if driver.problem.objectives
-                else "now has a limit"
-            )
-            state = (
-                (f"lack an output that {need}, or break a bound or a constraint, or are off a step")
-                if lacks
-                else f"are infeasible{' now' * self._is_edited}: they break a bound or a "
-                "constraint, or are off a step"
-            )
-            use = self._journal.use
-            (use.warn if lacks and driver.problem.objectives else use.inform)(
-                f"{count} of the stored points {state}. They stay in the journal, and none "
-                "can be the answer."
+        if count > 0 and not self._journal.use.is_by_hand:
+            self._journal.use.inform(
+                f"{count} of the stored points are infeasible{' now' * self._is_edited}: they "
+                f"break a bound or a constraint, or are off a step. {_BARRED}"
             )
         return driver
 
@@ -229,6 +218,25 @@ class Resumption:
         return is_same_start(old, fresh.start, fresh.problem.system) or any(
             np.array_equal(each.x, fresh.start) for each in stored
         )
+
+    def _say_what_is_lacking(self, driver: Driver) -> int:
+        """Returns how many evaluations lack a needed output, and have no removed option."""
+        problem, use = driver.problem, self._journal.use
+        lacking = [
+            each
+            for each in filter(driver.lacks_outputs, self._journal.contents.kept())
+            if not (problem.kinds and problem.choices and problem.kinds.are_removed(each.x[None]))
+        ]
+        found = (name for each in lacking for name in unmeasured(problem.outputs, each.outputs))
+        names = [*dict.fromkeys(found)]
+        what = "an output that an objective now needs"
+        if names:
+            what = " or ".join(names[:_MOST_NAMED] + ["others"] * (len(names) > _MOST_NAMED))
+            what += f", which now {'have limits' if names[1:] else 'has a limit'}"
+        if lacking:
+            say = use.warn if problem.objectives else use.inform
+            say(f"{len(lacking)} of the stored points lack {what}. {_BARRED}")
+        return len(lacking)
 
     def _say_what_is_removed(self) -> int:
         """Returns how many evaluations have such an option or size."""

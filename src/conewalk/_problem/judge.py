@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 import numpy as np
 
@@ -57,12 +57,7 @@ class Judge:
 
     def covers(self, measured: Measured) -> bool:
         """Whether it has a number for every output that is limited, and for every residual."""
-        return all(
-            each.key in measured
-            and each.fits(measured[each.key])
-            and not each.is_unusable(measured[each.key])
-            for each in self._outputs
-        )
+        return all(_has(measured, each) for each in self._outputs)
 
     def flatten(self, measured: Measured) -> Array:
         """The limited outputs of a successful evaluation, then any residuals, as one vector."""
@@ -176,3 +171,13 @@ class Judge:
     def _update(self) -> None:
         has_no_room = self.limits.is_equality | self._is_tight
         self.allowance = np.where(has_no_room, self.tolerance, -_SIGNIFICANT * self._noise)
+
+
+def unmeasured(outputs: Iterable[Output], measured: Measured) -> list[str]:
+    """The names of those that have limits, and no number to judge."""
+    return [each.name for each in outputs if each.is_limited and not _has(measured, each)]
+
+
+def _has(measured: Measured, output: Output) -> bool:
+    values = measured.get(output.key)
+    return values is not None and output.fits(values) and not output.is_unusable(values)

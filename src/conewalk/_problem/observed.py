@@ -104,12 +104,12 @@ class Observed:
         own, data = self._comparable(outputs), self.positions
         if not (own and data):
             if not self._has_rows_for(curve):
-                mend = f"Let the simulator give {self.against} too"
-                if not self.against:
-                    mend = 'In its fit, name a column that both have, as in against = "time"'
+                sizes = f"{curve.size} numbers, but the data have {self.values.size} rows"
                 raise Unpaired(
-                    f"{self.name} has {curve.size} numbers, but the data have {self.values.size} "
-                    f"rows. {mend}"
+                    f"the simulator must give {self.against} too, since {self.name} has {sizes}"
+                    if self.against
+                    else f"{self.name} has {sizes}. In its fit, name a column that both have, as "
+                    'in against = "time"'
                 )
             return curve[rows]
         if own.values.size != curve.size:

@@ -100,7 +100,7 @@ def _from_file(table: Table, name: str) -> Observed:
                 'with column = "..."'
             )
         if gaps := [row.line for row, kept in zip(sheet.rows, rows, strict=True) if not kept]:
-            warn(f"{path}: the fit leaves out {sheet.count(gaps)} with no {column}.")
+            warn(f"{sheet.place}: the fit leaves out {sheet.count(gaps)} with no {column}.")
         try:
             values = np.array([sheet.number(row, column) if row else math.nan for row in rows])
             sigmas = [_sigma(sheet, row, errors) if row else math.nan for row in rows if errors]

@@ -8,6 +8,7 @@ answer's is gone even so, the run says that. In a trade-off, the best are those 
 from __future__ import annotations
 
 import itertools
+import math
 import os
 import shutil
 from collections.abc import Callable, Sequence
@@ -132,7 +133,7 @@ class KeptFolders:
             self._keep_only(keys)
             best = min(there, key=lambda each: abs(there[each] - result._value))
             say(f"The best evaluation's files are in {best}.")
-        elif self._candidates:
+        elif self._candidates and not math.isnan(result._value):
             say(
                 f"The answer's own folder was not kept. {self.store} has those of some evaluations "
                 "that came close."

@@ -75,7 +75,7 @@ def _solve(job: Job, orders: Orders, say: Callable[[str], None]) -> Result:
     scoring, objective = job.objective.scoring, job.objective
     try:
         imports = [
-            (p.name, read_evaluations(p, job.problem, orders.encoding, say, scoring, orders.sheet))
+            (str(p), read_evaluations(p, job.problem, orders.encoding, say, scoring, orders.sheet))
             for p in orders.sources
         ]
     except ValueError as error:

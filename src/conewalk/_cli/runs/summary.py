@@ -129,6 +129,8 @@ def summarise(result: Result, job: Job) -> str:
             section("Outputs", aligned(outputs)),
             *_holding_back(result, problem),
         ]
+    elif result.nfev > result.nfail:
+        parts.insert(0, "There is no answer yet: no evaluation so far can be one.")
     if len(result.minima) > 1:
         values = [f"{problem.sign * f:.10g} at {_point_text(x, problem)}" for x, f in result.minima]
         parts.append(section("Distinct optima found", values))

@@ -22,6 +22,7 @@ from conewalk._cli.runs.summary import aligned, section
 from conewalk._cli.simulator.command import LOGS, Command
 from conewalk._cli.simulator.objective import VALUE, Reading
 from conewalk._cli.simulator.workspace import place_for
+from conewalk._driver.fit.misfit import unit_notes
 from conewalk._driver.result import Evaluation
 from conewalk._interface.optimizer import Optimizer
 from conewalk._interface.scoring import scores_text
@@ -73,7 +74,7 @@ def try_start(job: Job, say: Callable[[str], None]) -> Trial:
             f"Tried the start, in {duration_text(time.perf_counter() - began)}.",
             *_inputs(job, x),
             section("Files that it wrote", _written(job, place, written_since(before, place))),
-            section("Values read", aligned(list(_reading_rows(job, readings)))),
+            section("Values read", aligned([*dict.fromkeys(_reading_rows(job, readings))])),
             *_pairings(job, readings, done.has_failed),
             *(
                 f"Warning about {name}: {each.doubt}."
@@ -87,6 +88,7 @@ def try_start(job: Job, say: Callable[[str], None]) -> Trial:
         else:
             label = f"Cost ({misfit_text(problem.loss)})" if problem.loss else "Value"
             parts += [
+                *_comparison(job, done),
                 f"Objectives: {scores_text(problem, done)}"
                 if problem.objectives
                 else f"{label}: {problem.sign * done.value:.10g}",
@@ -164,7 +166,7 @@ def _written(job: Job, place: Path, names: list[str]) -> list[str]:
     return _some([f"{name} ({(place / name).lstat().st_size:,} bytes)" for name in own])
 
 
-def _reading_rows(job: Job, readings: dict[str, Reading]) -> Iterator[list[str]]:
+def _reading_rows(job: Job, readings: dict[str, Reading]) -> Iterator[tuple[str, ...]]:
     """Positions are shown once, and not as the numbers that stand for dates or labels."""
     placed = {shown_name(name) for name in readings if is_beside(name)}
     hidden = placed | job.objective.scoring.only_positions
@@ -174,11 +176,11 @@ def _reading_rows(job: Job, readings: dict[str, Reading]) -> Iterator[list[str]]
         detail = reading.fault or reading.text[:_LONGEST_LINE]
         count = f"{reading.values.size} position{'s' * (reading.values.size != 1)}"
         value = count if is_beside(name) else values_text(reading.values)
-        yield [
+        yield (
             "value" if name == VALUE else shown_name(name),
             "none" if reading.fault else value,
             reading.source + f": {detail}" * bool(detail),
-        ]
+        )
 
 
 def _pairings(job: Job, readings: dict[str, Reading], has_failed: bool) -> Iterator[str]:
@@ -197,6 +199,19 @@ def _pairings(job: Job, readings: dict[str, Reading], has_failed: bool) -> Itera
         else:
             title = f"{data.name} is {data.pairing(outputs)}"
             yield section(title, aligned(rows)) or f"{title}."
+
+
+def _comparison(job: Job, done: Evaluation) -> Iterator[str]:
+    """Side by side, a wrong unit or column shows even where no heading gives it away."""
+    series, rows = job.objective.scoring.observed.values(), []
+    for data in series:
+        unit = data.other_unit(done.outputs)
+        rows += [
+            [data.name, "measured", f"{values_text(data.values[data.rows])} {data.unit}"],
+            ["", "simulated", f"{values_text(data.model(done.outputs))} {unit}"],
+        ]
+    yield section("The measurements, and what the start gives for them", aligned(rows))
+    yield from (f"Warning: {note}" for note in unit_notes(series, done.outputs))
 
 
 def _limits(job: Job, done: Evaluation) -> list[str]:

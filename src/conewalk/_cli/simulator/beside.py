@@ -20,7 +20,7 @@ from conewalk._cli.simulator.readers import Column, Key, Reader, entry, last_jso
 from conewalk._cli.text import names
 from conewalk._cli.text.moments import Misfit, in_column, read_positions
 from conewalk._cli.text.numerals import read_number
-from conewalk._cli.text.units import plain_unit
+from conewalk._cli.text.units import plain_unit, split_heading
 from conewalk._problem.formulas.tokens import is_name
 from conewalk._problem.observed import Observed
 from conewalk._problem.positions import Positions
@@ -51,8 +51,9 @@ def in_text(
                 number = (lambda text: printed.number(text, mark)) if mark else None
                 yield _reading(data, in_column(sheet, rows, others[0], number), source)
                 return
-            if others and not listed and sheet.spare and data.name in readings:
-                doubt = _other_columns(against, reader, sheet.spare)
+            spare = _unread(sheet.spare, reader, readers) if others and not listed else []
+            if spare and data.name in readings:
+                doubt = _other_columns(against, reader, spare)
                 yield data.name, readings[data.name]._replace(doubt=doubt)
         if listed and against in readings and not readings[against].fault:
             yield _reading(data, Positions(readings[against].values.ravel()), source)
@@ -65,6 +66,13 @@ def in_text(
             yield from in_dict(data, last_json(scanned[data.name].text), {data.name: reader.key})
     except ValueError as error:
         yield data.key(), Reading(np.array(np.nan), source, fault=str(error).rstrip("."))
+
+
+def _unread(headings: list[str], reader: Column, readers: Mapping[str, Reader]) -> list[str]:
+    """Without the curves of other outputs, so that all of one table get the same advice."""
+    near = (each for each in readers.values() if each.file == reader.file)
+    taken = {str(each.column).casefold() for each in near if isinstance(each, Column)}
+    return [h for h in headings if not taken & {h.casefold(), split_heading(h)[0].casefold()}]
 
 
 def _other_columns(against: str, reader: Column, spare: list[str]) -> str:

@@ -72,7 +72,7 @@ class Objective(Standalone):
                 value = self.sign * float(readings[VALUE].values)
             return (value, AsRead(scoring.outputs(x, raw))) if raw else value
         except EvaluationError as error:
-            doubts = (readings[name].doubt for name in scoring.observed)
+            doubts = dict.fromkeys(readings[name].doubt for name in scoring.observed)
             error.args = (". ".join(filter(None, (str(error), *doubts))),)
             error.measured = raw  # the fault may be in the data or a formula, and be mended
             raise

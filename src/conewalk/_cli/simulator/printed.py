@@ -18,6 +18,7 @@ NO_LONE_NUMBER = "no number follows the label, and the next line has more than a
 _LEADING = re.compile(r"[\s:=]*[(\[\"']?\s*(\S*)")
 _LEADER = re.compile(r"[ \t:=]*+(?:\.{2,}+|\.(?: \.)++)(?=.*\d)")  # as in MASS ...... 12.5
 _IN_BRACKETS = re.compile(rf"([ \t:=]*[(\[] *{NUMBER}[^)\]\n]*[)\]]).*?(?<!\w)({NUMBER})")
+_UNIT = re.compile(rf"([ \t:=]*[(\[][^)\]\n]*[)\]])[ \t:=.]*{NUMBER}")
 _FIRST = re.compile(NUMBER)
 _IN_A_LIST = re.compile(r"([^,]*\.[^,]*),.*\..*")  # 1.5,2.5
 # A space among the thousands or before the exponent, or a factor as MATLAB prints it.
@@ -107,6 +108,11 @@ def after_brackets(text: str) -> tuple[str, str] | None:
     """If a text begins with a number in brackets: those brackets, and the line's next number."""
     found = _IN_BRACKETS.match(text)
     return (found[1], found[2]) if found else None
+
+
+def unit_before_number(text: str) -> str:
+    """The brackets with which a text begins, if a number comes next."""
+    return found[1] if (found := _UNIT.match(text)) else ""
 
 
 def ends_line(text: str) -> bool:

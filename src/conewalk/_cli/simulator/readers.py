@@ -112,16 +112,26 @@ class After(Reader):
                     "the label runs into a number, so neither has a clear end. Take the number "
                     "with a pattern"
                 )
-            return printed.leading_number(after, self.decimal), line
+            try:
+                return printed.leading_number(after, self.decimal), line
+            except Unreadable as error:
+                if not (unit := printed.unit_before_number(after)):
+                    raise
+                raise Unreadable(
+                    f"{error}. To read the number after the brackets, {self._extended(unit)}"
+                ) from None
 
     def doubt(self, scanned: LastMatch) -> str:
         if not (scanned.found and (found := printed.after_brackets(scanned.found.after))):
             return ""
-        label = json.dumps(" ".join((self.label + found[0]).split()), ensure_ascii=False)
         return (
             f"its number stands in brackets, and {found[1]} follows on the line. If that is the "
-            f"one you mean, write after = {label}"
+            f"one you mean, {self._extended(found[0])}"
         )
+
+    def _extended(self, more: str) -> str:
+        label = json.dumps(" ".join((self.label + more).split()), ensure_ascii=False)
+        return f"write after = {label}"
 
 
 @dataclass(frozen=True, kw_only=True)

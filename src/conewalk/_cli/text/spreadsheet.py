@@ -72,13 +72,13 @@ class Spreadsheet:
         warn: Callable[[str], None],
     ) -> None:
         self.path, self._words, self._shared, self._warn = path, words, shared, warn
-        self._place, self._line, self._labels = str(path), "line", labels
+        self.place, self._line, self._labels = str(path), "line", labels
         self._decimal, self._naming_it = decimal, naming_it
         self.holds_more = False  # whether it has other sheets, or filled cells in other columns
         wanted, hidden = Wanted(required, optional), set[int]()
         if lines is None and is_archive(raw := read_bytes(path)):
             chosen, self._header = _choose(path, read_sheets(raw, path, sheet), wanted)
-            self._place, self._line = f"{path}, sheet {chosen.name!r}", "row"
+            self.place, self._line = f"{path}, sheet {chosen.name!r}", "row"
             below: _Records = (each for each in chosen.rows if each[0] > self._header.line)
             hidden, self.holds_more = chosen.hidden, not chosen.is_alone
         elif sheet is not None:
@@ -99,7 +99,7 @@ class Spreadsheet:
             raise ValueError(f"{path}: a table may have at most {MAX_ROWS:,} rows. Keep fewer.")
         if unseen := [row.line for row in self.rows if row.line in hidden]:
             warn(
-                f"{self._place}: hidden rows count too, and it has {self.count(unseen)}. Delete "
+                f"{self.place}: hidden rows count too, and it has {self.count(unseen)}. Delete "
                 "any that should not count."
             )
 
@@ -154,7 +154,7 @@ class Spreadsheet:
         return self._stated.get(name) or next((u for text, u in cells if u and readings(text)), "")
 
     def error(self, line: int, reason: str) -> ValueError:
-        return ValueError(f"{self._place}, {self._line} {line}: {reason}")
+        return ValueError(f"{self.place}, {self._line} {line}: {reason}")
 
     def read_each(self, read: Callable[[Row], _Read], rows: Iterable[Row]) -> list[_Read]:
         """The error names several bad rows, so that they can be mended in one round."""
@@ -200,7 +200,7 @@ class Spreadsheet:
                 reason = f"{name} is {cell!r}, but {text!r} on {self._line} {line}. {mend}"
                 raise self.error(row.line, reason)
         if unit and not (stated or seen):
-            self._warn(f"{self._place}: {name} is taken in {unit}, so {cell!r} is {number:.10g}.")
+            self._warn(f"{self.place}: {name} is taken in {unit}, so {cell!r} is {number:.10g}.")
         seen[unit] = row.line, cell
 
     @cached_property
@@ -298,7 +298,7 @@ class Spreadsheet:
                 self.holds_more |= len(cells) - cells.count("") > len(kept) - kept.count("")
                 yield Row(line, kept if separator else tuple(self._resolved(line, kept)))
         if summaries:
-            self._warn(f"{self._place}: skipped {self.count(summaries)} as a total or an average.")
+            self._warn(f"{self.place}: skipped {self.count(summaries)} as a total or an average.")
 
     def _has_label(self, cells: Sequence[str]) -> bool:
         """A row of options and a failure has no number either, and is no row of units."""

@@ -9,7 +9,7 @@ curve away from the others, so they are looked for first.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy.special import bdtr, chdtrc
@@ -35,7 +35,10 @@ _MOST_NAMED = 5
 
 MISFIT = "The model does not fit"
 _TOO_LARGE = "are {typically}{ratio:g} times the stated sigma"
-_STRETCHES = "run in long stretches of one sign ({found}, where chance gives about {usual:.0f})"
+_STRETCHES = (
+    "run in long stretches of one sign (the number of stretches is {found}, where chance gives "
+    "about {usual:.0f})"
+)
 _EITHER = " Either the model lacks something, or sigma is too small."
 DRAGGED = "That can drag the fit, and widen its error bars."
 _OUTLIERS = "Far from the model of {name}, with {share:.0%} of its squared residuals: {which}."
@@ -51,7 +54,7 @@ _BLIND = (
 )
 _UNITS = (
     "{name} is in {own} from the simulator, and in {data} in the data. It is not converted, so "
-    "give both in the same unit."
+    "unless these units are equal, give both in the same one."
 )
 
 
@@ -74,9 +77,13 @@ def misfit_notes(problem: Problem, measured: Measured, status: Status) -> list[s
     for data in series:
         if not problem.objective.get("by_hand") and data.is_paired_blindly(measured):
             notes.append(_BLIND.format(name=data.name, against=data.against))
+    return [*unit_notes(series, measured), *notes]  # first, since they may explain all the rest
+
+
+def unit_notes(series: Iterable[Observed], measured: Measured) -> Iterator[str]:
+    for data in series:
         if own := data.other_unit(measured):
-            notes.append(_UNITS.format(name=data.name, own=own, data=data.unit))
-    return notes
+            yield _UNITS.format(name=data.name, own=own, data=data.unit)
 
 
 def _outliers(data: Observed, residuals: Array, fitted: float) -> Indices:

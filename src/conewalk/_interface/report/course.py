@@ -150,6 +150,7 @@ def listing(run: Subject) -> Listing:
     options = np.flatnonzero(run.is_option[:_MOST_COLUMNS]).tolist()
     for k in places.tolist():
         outcome = word if is_chosen[k] else "misses a limit" * bool(run.missed[k])
+        outcome = f"has no {run.lacking[k][0]}" if k in run.lacking else outcome
         outcome = barred[k] or outcome if run.missed[k] else outcome
         outcome = "has a removed option" if is_removed[k] else outcome
         outcome = causes[k].partition("\n")[0][:80] if k in causes else outcome

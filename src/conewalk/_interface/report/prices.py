@@ -27,6 +27,7 @@ _DEPENDENT = 1e-6
 # Between noise and curvature, a misfit is within 3 times its least over a ratio of 34 in distance.
 # Units that do not suit the function stretch that, so a corner needs much more.
 _LEVEL, _DECADES = 3.0, 1e3
+_MET = "It is met with {} to spare."
 _BARS = "It is met with {} to spare, but a single step would cross it."
 
 
@@ -212,12 +213,14 @@ def _text(run: Subject, active: _Active, gain: float, error: float) -> str:
 def _on_a_grid(run: Subject, priced: set[int], barriers: dict[int, Barrier]) -> Iterator[Price]:
     """There a limit may hold the answer back without being reached."""
     if run.limited and run.steps.any():
-        judge = run.limited[0]
+        judge, table = run.limited
+        rooms = -judge.limits.excess(table)
         for side in sorted(set(range(min(len(judge.limits), _MOST_LIMITS))) - priced):
             if (text := _seen(run, side)) or side in barriers:
-                room = "It is met, with room to spare."
-                room = _BARS.format(rough(barriers[side].room)) if side in barriers else room
-                yield Price(judge.describe(side), math.nan, math.nan, f"{room} {text}".strip())
+                if run.place is not None and (room := rooms[run.place, side]) >= 0:
+                    met = _BARS if side in barriers else _MET
+                    text = f"{met.format(rough(abs(room)))} {text}".strip()
+                yield Price(judge.describe(side), math.nan, math.nan, text)
 
 
 def _one_step_in(run: Subject, k: int) -> str:
@@ -248,7 +251,9 @@ def _seen(run: Subject, side: int) -> str:
         return ""
     k = int(np.where(alone, excess[:, side], np.inf).argmin())
     gain, miss = _gap(run, history.fun[k]), rough(excess[k, side])
-    return f"Evaluation {k + 1} gains {gain}, and misses it by {miss}."
+    return (
+        f"Evaluation {k + 1} is better than the answer by {gain}, but misses this limit by {miss}."
+    )
 
 
 def _gap(run: Subject, value: float) -> str:

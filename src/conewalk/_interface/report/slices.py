@@ -177,7 +177,7 @@ def _caption(run: Subject, each: Slice) -> str:
         said = f"it changes by about {with_error(change, error, _CHANGE_DIGITS)}"
     else:
         least = rounded(each.effect, 1, -1)
-        said = f"it changes by something from {least:g} to {rounded(most, 1, 1):g}"
+        said = f"it changes by at least {least:g}, and perhaps by up to {rounded(most, 1, 1):g}"
     shown, tried = range_text(*line.settings[[0, -1]]), range_text(*run.tried(line.variable))
     text = f"From {shown} {said}." + f" The run tried {tried}." * (tried != shown)
     return text + " The others move too, to keep the equalities." * (not line.is_alone)

@@ -22,7 +22,7 @@ from conewalk._interface.plot import is_feasible
 from conewalk._interface.standings import Standing, refuted, standings
 from conewalk._interface.text.wording import in_file_terms, without_symbols
 from conewalk._journal.contents import Contents
-from conewalk._problem.judge import Judge
+from conewalk._problem.judge import Judge, unmeasured
 from conewalk._problem.outputs import Measured, Output
 
 _FINE = 1e-2  # of its unit: a variable with a smaller step is as good as continuous
@@ -72,6 +72,13 @@ class Subject:
     def place(self) -> int | None:
         """Of the answer among the evaluations."""
         return self.history._place_of_answer()
+
+    @cached_property
+    def lacking(self) -> dict[int, list[str]]:
+        """Of those that count as `missed`, the limited outputs that they were not measured for."""
+        rows = self.history._measured
+        places = np.flatnonzero(self.missed).tolist() if rows else []
+        return {k: names for k in places if (names := unmeasured(self._limited, rows[k]))}
 
     @cached_property
     def standing(self) -> History:

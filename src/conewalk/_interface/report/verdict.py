@@ -82,7 +82,11 @@ def counts_text(run: Subject) -> str:
     if run.lost:
         text += f" The result has kept the points of the last {len(history)}. This page shows"
         text += " those, and numbers them from 1. A journal keeps them all."
-    if missed := np.count_nonzero(run.missed):
+    if run.lacking:
+        names = dict.fromkeys(name for each in run.lacking.values() for name in each)
+        text += f" {len(run.lacking)} gave a value but no {' or '.join(names)}, so cannot be the"
+        text += " answer."
+    if missed := np.count_nonzero(run.missed) - len(run.lacking):
         text += f" {missed} gave a value but missed a limit or a constraint."
     return f"{text} {out_text(len(run.contents.still_out()))}".rstrip()
 
@@ -125,7 +129,7 @@ def _facts(run: Subject) -> list[tuple[str, str]]:
     first = ""
     if not (run.failed[0] or run.lost):
         first = f" The first had the {run.label} {run.problem.sign * history.fun[0]:.6g}"
-        first += ", but missed a limit." if run.missed[0] else "."
+        first += ", but missed a limit." if run.missed[0] and 0 not in run.lacking else "."
     found = "" if run.place is None else f" The answer is evaluation {run.place + 1}."
     return [*facts, ("Effort", counts_text(run) + first + found)]
 
