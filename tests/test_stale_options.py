@@ -1,16 +1,18 @@
 """After an edit of an option's data, no value that the function made from them is trusted."""
 
 import functools
+import itertools
 import json
 import re
 import warnings
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from files import conewalk, edit, write
 
-from conewalk import JournalError, optimize, read_journal
+from conewalk import JournalError, optimize, read_journal, report
 from conewalk._interface.by_name.journal import identity
 from conewalk._interface.by_name.reach import Reach
 
@@ -163,3 +165,64 @@ def test_a_function_that_reads_its_problem_file(here):
     conewalk("run p.toml")
     edit("p.toml", "rho = 3", "rho = 4")
     assert "m.rho was 3.0 for 'oak'" in conewalk("run p.toml", 3).output
+
+
+@pytest.mark.parametrize("aim", ["mass", ["mass", "-mass"]])
+def test_the_doubt_after_an_edit_stays_until_the_values_are_vouched_for(woods, aim):
+    def pages(result):
+        return [report(each, "p.html").read_text("utf-8") for each in (result, "j")]
+
+    run(lambda wood: {"mass": len(wood), "spare": 1}, woods, aim)
+    edited = functools.partial(run, lambda wood: {"mass": 2 * len(wood)}, woods, aim)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="has changed.*keep_values=True.*new journal"):
+            result = edited()
+    for text in (result.message, *pages(result)):
+        assert "the function has changed" in text and "verdict trusted" not in text
+    with warnings.catch_warnings(action="error"):
+        edited(keep_values=True)
+        result = edited()
+    assert "the function has changed" not in "".join([result.message, *pages(result)])
+
+
+def test_odd_objects_neither_stop_a_run_nor_hide_the_rest():
+    class Attributes(dict):
+        __getattr__ = dict.__getitem__
+
+    class Endless(list):
+        def __iter__(self):
+            return itertools.count()
+
+    class Proxy:
+        def __getattribute__(self, name):
+            pytest.fail("its code was run")
+
+    odd = [Attributes(a=1), Endless([2]), Proxy(), 10**5000, np.broadcast_to(0.0, 10**12), 3]
+    reach = Reach(lambda: len(odd))
+    assert reach.numbers == {1, 2, 3} and not reach.is_whole
+
+
+@pytest.mark.parametrize("limit", ["dis.get_instructions", "_MOST_STEPS"])
+def test_a_function_that_cannot_be_inspected_runs_unwatched(woods, monkeypatch, limit):
+    part = Mock(get_instructions=Mock(side_effect=IndexError)) if "." in limit else 2
+    monkeypatch.setattr(f"conewalk._interface.by_name.reach.{limit.partition('.')[0]}", part)
+    again = functools.partial(run, lambda wood: woods[wood]["rho"], woods)
+    with warnings.catch_warnings(action="error"):
+        assert again().fun == again().fun == 3
+    woods["oak"]["price"] = 9
+    with pytest.raises(JournalError, match=r"was 1.0 for 'oak' and is now 9.0, and the function"):
+        again()
+
+
+def test_the_columns_of_a_runs_table_do_not_become_outputs(woods):
+    def fun(wood):
+        return {"mass": woods[wood]["rho"], "seconds": 7, "failure": 8}
+
+    old = run(fun, woods, "mass * wood.price", journal=None).to_frame()
+    result = run(fun, woods, "mass * wood.price", evaluations=old)
+    assert result.outputs == fun("oak") and result.nfev == 0
+
+
+def test_a_text_for_a_property_is_quoted_as_it_was_written():
+    with pytest.raises(ValueError, match="not 'S355'"):
+        run(lambda wood: 1, {"oak": {"grade": "S355"}}, journal=None)

@@ -114,6 +114,7 @@ rows
     For each linear constraint, its `name`, `columns`, `coefficients`, `lower` and `upper`.
 objective
     This is empty from `minimize`, while `optimize` and `curve_fit` describe their objective here.
+    From `optimize` it has `doubted` if the function was edited after some values were stored.
     From a problem file it has `sense`; `function`, `by_hand`, or `command` and `pattern`; where the
     file has them, how `outputs` are read, the `inputs` of each folder, and `value` or the data of
     `fit`; and `files`, with the SHA-256 of each file that these name, or null if the command writes

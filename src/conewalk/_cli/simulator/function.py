@@ -60,7 +60,7 @@ class Function(Objective):
         except (Exception, SystemExit):  # it may be only on the cluster
             return True
         reach = Reach(fun, [k for each in self._choices.values() for k in each.labels])
-        return key in reach.keys or number in reach.numbers | reach.unwatched
+        return not reach.is_whole or key in reach.keys or number in reach.numbers | reach.unwatched
 
     @property
     def _choices(self) -> Mapping[int, Choice]:

@@ -1,9 +1,10 @@
 """Whether the values in a journal still hold for a call of `optimize`.
 
 Formulas and limits are worked out anew from the stored outputs. An edit of the function may or may
-not change what it returns, and is as often the mending of a crash, so it gets a warning. An edit of
-an option's data is meant to change something. If the function may have read them, the option's
-stored values are stale, and the call is refused.
+not change what it returns, and is as often the mending of a crash, so the run goes on. But the
+journal keeps the doubt, and every call and report states it until the user vouches for the values.
+An edit of an option's data is meant to change something. If the function may have read them, the
+option's stored values are stale, and the call is refused.
 """
 
 from __future__ import annotations
@@ -25,6 +26,12 @@ from conewalk._problem.problem import Problem
 
 CODE = "code"  # in the stored objective: a digest of the function and the data that it reads
 _BY_OPTION = "options"  # the same for each key of its tables of options
+DOUBTED = "doubted"  # there too, if some values are from before an edit of the function
+_DOUBT = (
+    "Warning: the function has changed, in its code or in data that it reads, since some of the "
+    "journal's values were stored, so the answer may be wrong. If it would still return the same, "
+    "give keep_values=True. If not, give a new journal."
+)
 _MOST_NAMED = 5  # edits in a message
 
 
@@ -38,7 +45,7 @@ class Change(NamedTuple):
     now: float
 
     def __str__(self) -> str:
-        return f"{self.variable}.{self.key} was {self.was} for {self.label!r}"
+        return f"{self.variable}.{self.key} was {self.was} for {self.label!r} and is now {self.now}"
 
     def is_in_formulas(self, problem: Problem, scoring: Scoring) -> bool:
         kept = problem.kept.formulas if problem.kept else ()
@@ -63,19 +70,17 @@ class NamedJournal(JournalUse):
         if lacking := self.scoring.lacking(successes):
             raise self.refusal(lacking)
         before, now = (each.objective.get(_BY_OPTION, {}) for each in (old, new))
+        # An option that is away may come back changed.
+        objective = {**new.objective, _BY_OPTION: before | now} if before else new.objective
         if successes and not self.keep_values:
             edited = {key for key in before.keys() & now.keys() if before[key] != now[key]}
             is_edited = old.objective[CODE] != new.objective[CODE]
             if stale := self._stale(old, new, edit, successes, edited, is_edited):
                 raise self._staleness(stale)
-            if is_edited or edited.difference(labels_in(old), labels_in(new)):
-                self.warn(
-                    f"the function has changed since the values in {self.path} were stored, in its "
-                    "code or in data that it reads. They are kept. If they no longer hold, give "
-                    "another path."
-                )
-        # An option that is away may come back changed.
-        return {**new.objective, _BY_OPTION: before | now} if before else new.objective
+            if is_edited or doubts(old) or edited.difference(labels_in(old), labels_in(new)):
+                self.warn(f"{self.path}: {_DOUBT.removeprefix('Warning: ')}")
+                return {**objective, DOUBTED: True}
+        return objective
 
     def revised(self, evaluation: Evaluation) -> Evaluation:
         return self.scoring.revised(evaluation, self.problem)
@@ -102,7 +107,8 @@ class NamedJournal(JournalUse):
                 stale[new.variable_name(place), label] = f"what it reads for {label!r} has changed"
         for each in changed_properties(old, new, edit, successes):
             if (
-                each.key in reach.keys
+                not reach.is_whole
+                or each.key in reach.keys
                 or each.now in reach.unwatched
                 or (each.now in reach.numbers and (is_edited or each.label in edited))
                 or not each.is_in_formulas(new, self.scoring)
@@ -120,6 +126,11 @@ class NamedJournal(JournalUse):
             f"and bring the other values along: old = conewalk.read_journal({str(self.path)!r})"
             f".to_frame(), and then evaluations=old[{others}]."
         )
+
+
+def doubts(problem: Problem) -> list[str]:
+    """What a result and a report must say of a journal's problem."""
+    return [_DOUBT] * bool(problem.objective.get(DOUBTED))
 
 
 def labels_in(problem: Problem) -> set[str]:

@@ -21,7 +21,7 @@ from conewalk._driver.history import History, Maximised
 from conewalk._driver.result import Evaluation, Result
 from conewalk._driver.threads import one_thread
 from conewalk._interface.by_name.arguments import read_statement
-from conewalk._interface.by_name.journal import NamedJournal, identity, labels_in
+from conewalk._interface.by_name.journal import NamedJournal, doubts, identity, labels_in
 from conewalk._interface.by_name.reach import Reach
 from conewalk._interface.by_name.returns import ByKeyword, Misfit, NamedCall, Returns, read_known
 from conewalk._interface.minimize import check_function, employ, run
@@ -108,9 +108,10 @@ def optimize(
         formulas and limits.
         A single objective that needs an output which was not stored is refused, while a
         trade-off goes on without those evaluations. If the code of `fun` has changed, or plain
-        data that it reads, the stored values are kept with a warning. If it may have read a
-        property of an option that has changed, the call is refused. A change in a library or a
-        file that `fun` uses is not seen.
+        data that it reads, the stored values are kept, but every call, its message and its report
+        warn of that until `keep_values` is given. If it may have read a property of an option
+        that has changed, the call is refused. A change in a library, a file or an object that
+        cannot be inspected is not seen.
     keep_values : bool
         Say that the journal's values still hold, although `fun` or an option's data have changed.
     method, options, max_evals, tol, constraint_tol, seed, on_error, progress, retry_failed
@@ -181,14 +182,18 @@ class _NamedOptimizer(Optimizer):
     def result(self) -> Result:
         result, problem = super().result, self._driver.problem
         history = result.history._as_minimised()
+        if self._journal and (said := doubts(stored := self._journal.problem)):
+            problem = replace(problem, objective=stored.objective)
+            result.history = history = _restated(history, objective=stored.objective)
+            result.message = " ".join([*said, result.message])
         spare = _spare_outputs(history._with_given or history, problem)
         if problem.objectives:
-            result.history = _with_outputs(history, spare)
+            result.history = _restated(history, outputs=problem.outputs + spare)
             return as_front_result(result, replace(problem, outputs=problem.outputs + spare))
         if spare:
             found = self._driver.ledger.recall(fingerprint(result.x)).told.outputs
             result.outputs |= as_shown(spare, history._outputs_of_answer() or found)
-            history = _with_outputs(history, spare)
+            history = _restated(history, outputs=problem.outputs + spare)
         result.update(
             fun=problem.sign * result.fun,
             minima=[(x, problem.sign * fun) for x, fun in result.minima],
@@ -221,11 +226,11 @@ def _spare_outputs(history: History, problem: Problem) -> tuple[Output, ...]:
     return tuple(Output(k, *no_limits, k) for k in names if is_name(k) and k not in taken)
 
 
-def _with_outputs(history: History, more: tuple[Output, ...]) -> History:
+def _restated(history: History, **parts: Any) -> History:
+    """With these parts of its problem replaced."""
     assert history._problem
-    problem = replace(history._problem, outputs=history._problem.outputs + more)
-    whole = None if history._with_given is None else _with_outputs(history._with_given, more)
-    return replace(history, _problem=problem, _with_given=whole)
+    whole = None if history._with_given is None else _restated(history._with_given, **parts)
+    return replace(history, _problem=replace(history._problem, **parts), _with_given=whole)
 
 
 def _by_name(callback: Callable[..., object], problem: Problem) -> Callable[..., object]:

@@ -4,6 +4,7 @@ It starts from the function's globals, closure and defaults, and follows the use
 objects and modules, but no library. Where the code only looks entries up, as in `M[metal]["E"]`,
 just those entries count. Any other use of a value counts as reading all of it. What the code writes
 to, such as a counter or a list of its calls, is no input. Nothing is called to find this out.
+What cannot be inspected goes unwatched, and never holds up a run.
 """
 
 from __future__ import annotations
@@ -19,7 +20,14 @@ from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 from numbers import Real
-from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
+from types import (
+    CodeType,
+    FunctionType,
+    MappingProxyType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+)
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -31,10 +39,13 @@ _CHANGES = {"append", "appendleft", "extend", "insert", "add", "update", "setdef
 _CHANGES |= {"popleft", "remove", "discard", "clear"}
 _DEEPEST = 12  # steps into data, or from one local name to another
 _LARGE = 10_000  # numbers: a longer array is no table of options, and is taken as its bytes
+_HUGE = 50_000_000  # numbers: such an array may be mapped from a file, and too long to read
+_MOST_STEPS = 500_000  # a few seconds' work; counted, so that every call sees the same
 _EXACT = 2**53  # below it, a whole number is the same as its float
 _ANY, _WRITE = ("item", ...), ("write", None)
 
 Route: TypeAlias = tuple[tuple[str, Any], ...]  # each step is an "item" or an "attribute"
+_Owners: TypeAlias = tuple[tuple[int, object], ...]
 
 
 class _Op(NamedTuple):
@@ -48,6 +59,9 @@ class Reach:
 
     A dict that has one of the `labels` as a key is a table of options. What it holds goes into
     `by_option` instead, so that an edit of one option says nothing of the others.
+
+    An object that cannot be inspected is passed over. If there is too much to go through, only the
+    function's own code is watched. In both cases `is_whole` is false.
     """
 
     def __init__(self, fun: Callable[..., Any], labels: Collection[str] = ()) -> None:
@@ -55,26 +69,39 @@ class Reach:
         self.keys: set[object] = set()  # those that the code looks up, in whatever it may be
         self._labels, self._seen = labels, dict[object, object]()
         self._written: set[tuple[int, object]] = set()  # an object's id, and which part of it
-        self._found: list[tuple[str | None, str, object, tuple[tuple[int, object], ...]]] = []
-        self._visit(fun, (), "", None, ())
+        self._found: list[tuple[str | None, str, object, _Owners]] = []
+        self.is_whole, self._steps = True, 0
+        try:
+            self._visit(fun, (), "", None, ())
+        except RecursionError:
+            self.is_whole, self.code, self._found = False, self.code[:1], []
         self.data: set[str] = set()
         self.by_option: dict[str, set[str]] = defaultdict(set)
         self.numbers: set[object] = set()  # all that it reads
         self.unwatched: set[object] = set()  # those of options, in data that it also writes to
-        for option, place, value, owners in self._found:
+        for option, text, value, owners in self._found:
             if self._written.isdisjoint(owners):
-                (self.data if option is None else self.by_option[option]).add(f"{place}={value!a}")
+                (self.data if option is None else self.by_option[option]).add(text)
                 self.numbers.add(value)
             elif option is not None:
                 self.unwatched.add(value)
 
-    def _visit(
-        self,
-        value: Any,
-        route: Route,
-        place: str,
-        option: str | None,
-        owners: tuple[tuple[int, object], ...],
+    def _spend(self) -> None:
+        self._steps += 1
+        if self._steps > _MOST_STEPS:
+            raise RecursionError
+
+    def _visit(self, value: Any, *where: Any) -> None:
+        self._spend()
+        try:
+            self._inspect(_unless_proxy(value), *where)
+        except RecursionError:
+            raise
+        except Exception:  # an odd object, or instructions that a later Python has brought
+            self.is_whole = False
+
+    def _inspect(
+        self, value: Any, route: Route, place: str, option: str | None, owners: _Owners
     ) -> None:
         """The part of a value that the route leads to, or all of it where the route ends."""
         (kind, key), rest = route[0] if route else ("", None), route[1:]
@@ -82,7 +109,8 @@ class Reach:
         if isinstance(value, Real | str | bytes | None):
             if isinstance(value, np.floating | np.integer | int) and abs(value) < _EXACT:
                 value = float(value)
-            self._found.append((option, place, value, owners))
+            hash(value)  # it is to go into a set
+            self._found.append((option, f"{place}={value!a}", value, owners))
         elif kind == "write":
             self._written.add((id(value), key))
         elif (
@@ -153,17 +181,33 @@ class Reach:
         self._written |= {(id(fun.__globals__), name) for name in counters}
         for name, value in ({name: outer[name] for name in sorted(read)} | bound).items():
             is_named = name in read or name in (*code.co_varnames, *code.co_freevars)
-            for route in dict.fromkeys(_routes(ops, name)) if is_named else [()]:
+            for route in dict.fromkeys(_routes(ops, name, self._spend)) if is_named else [()]:
                 self._visit(value, route, name, None, ((id(fun.__globals__), name),))
         return None
 
 
+def _unless_proxy(value: Any) -> Any:
+    """Even to ask a proxy for its class runs its code, which may wait for anything."""
+    for own in map(vars, type(value).__mro__[:-1]):
+        if "__class__" in own or type(own.get("__getattribute__")) is FunctionType:
+            raise TypeError
+    return value
+
+
 def _entries(value: Any) -> Mapping[Any, Any] | None:
-    """Of a container of plain data."""
+    """Of a container of plain data. A subclass's own way to go through them may never end."""
+    is_pandas = type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy")
+    if (is_pandas or isinstance(value, np.ndarray)) and value.size > _HUGE:
+        raise MemoryError
+    for kind in (list, tuple, set, frozenset):
+        if isinstance(value, kind) and type(value) is not kind:
+            return _entries(kind(vars(kind)["__iter__"](value)))
+    if isinstance(value, dict) and type(value) is not dict:
+        return dict(dict.items(value))
     if isinstance(value, np.ndarray):
         is_large = value.size > _LARGE and not value.dtype.hasobject
         return {"": hashlib.sha256(value.tobytes()).digest() if is_large else value.tolist()}
-    if type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
+    if is_pandas:
         is_short = hasattr(value, "to_dict") and value.size <= _LARGE
         return dict(value.to_dict()) if is_short else {"": value.to_numpy()}
     if isinstance(value, set | frozenset):
@@ -196,11 +240,12 @@ def _parts(value: Any, name: str | None) -> Iterator[tuple[str, Any]]:
     else:
         names = [name] if name else []
     for each in names:
-        part = inspect.getattr_static(value, each, None)
-        part = part.fget if isinstance(part, property) else getattr(part, "__func__", part)
-        if inspect.ismemberdescriptor(part):
+        part: Any = inspect.getattr_static(value, each, None)
+        if issubclass(type(part), property | staticmethod | classmethod | MethodType):
+            part = part.fget if isinstance(part, property) else part.__func__
+        if type(part) is MemberDescriptorType:
             part = getattr(value, each, None)
-        is_bound = isinstance(part, FunctionType) and each not in getattr(value, "__dict__", ())
+        is_bound = type(part) is FunctionType and each not in getattr(value, "__dict__", ())
         yield each, MethodType(part, value) if is_bound else part
 
 
@@ -220,16 +265,20 @@ def _ops(code: CodeType) -> Iterator[_Op]:
         yield from _ops(inner)
 
 
-def _routes(ops: list[_Op], name: str, aliases: tuple[str, ...] = ()) -> Iterator[Route]:
+def _routes(
+    ops: list[_Op], name: str, spend: Callable[[], None], aliases: tuple[str, ...] = ()
+) -> Iterator[Route]:
     """How the code goes into a variable, at each place that uses it."""
     for at in (at for at, op in enumerate(ops) if op.name in _LOADS and op.value == name):
+        spend()
         route: Route = ()
         while (step := _step(ops, at + 1)) is not None:
             route, at = (*route, step[0]), step[1]
         after = ops[at + 1]
         is_new = after.value != name and after.value not in aliases and len(aliases) < _DEEPEST
         if after.name == "STORE_FAST" and is_new:
-            yield from (route + more for more in _routes(ops, after.value, (*aliases, name)))
+            onward = _routes(ops, after.value, spend, (*aliases, name))
+            yield from (route + more for more in onward)
         else:
             yield route
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from conewalk._arrays import Array
 from conewalk._driver.result import Evaluation
-from conewalk._driver.table import output_heading
+from conewalk._driver.table import output_heading, unused_heading
 from conewalk._interface.scoring import Scoring
 from conewalk._problem.formulas.tokens import is_name
 from conewalk._problem.kinds import Kinds, as_params
@@ -28,6 +28,8 @@ from conewalk._problem.stated.variables import index_of
 from conewalk._workers.values import Call, EvaluationError, as_value, read_value
 
 _MOST_SPARE = 1_000  # numbers in an output that no formula names; a longer one is not kept
+_FIRST_COLUMNS = ("evaluation", "value", "failure")  # of a run's table, which are no outputs
+_LAST_COLUMNS = ("on_front", "feasible", "began", "seconds")
 
 
 class Misfit(str):
@@ -126,10 +128,8 @@ def read_known(given: Any, problem: Problem, returns: Returns) -> tuple[Any, ...
         return None
     points, values, outputs = [], [], []
     for index, (params, returned) in enumerate(_pairs(given)):
-        # In the table of a run, the objective has the heading that this output would have had.
-        own = output_heading(returns.lone, ["value"])
-        if hasattr(returned, "keys") and own in returned:
-            returned = {**returned, returns.lone: returned[own]}
+        if hasattr(returned, "keys"):
+            returned = _outputs_in(returned, returns)
         try:
             known = returns.evaluation(_point(params, problem), returned)
             if isinstance(known.note, Misfit):
@@ -141,6 +141,21 @@ def read_known(given: Any, problem: Problem, returns: Returns) -> tuple[Any, ...
         lacking = {each.name: np.array(np.nan) for each in problem.outputs}
         outputs.append(AsRead({**lacking, **known.outputs}))
     return (points, values, outputs) if points else None
+
+
+def _outputs_in(row: Any, returns: Returns) -> dict[str, Any]:
+    """The table of a run has columns of its own, and renames an output that is called like one."""
+    cells = {str(key): row[key] for key in row.keys()}  # noqa: SIM118
+    number, value, failure = (unused_heading(name, returns.variables) for name in _FIRST_COLUMNS)
+    if number in cells and failure in cells:
+        # These give way to an output, by taking an underscore.
+        last = {max((k for k in cells if k.rstrip("_") == e), default="") for e in _LAST_COLUMNS}
+        for name in {number, value, failure, *last} - returns.scoring.needed:
+            cells.pop(name, None)
+    for name in (returns.lone, *_FIRST_COLUMNS):
+        if (heading := output_heading(name, _FIRST_COLUMNS)) in cells:
+            cells[name] = cells[heading]
+    return cells
 
 
 def _pairs(given: Any) -> list[tuple[Any, Any]]:

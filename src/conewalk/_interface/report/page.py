@@ -14,6 +14,7 @@ from jinja2 import Environment, FunctionLoader, StrictUndefined, Template
 
 from conewalk._driver.history import History
 from conewalk._driver.threads import one_thread
+from conewalk._interface.by_name.journal import doubts
 from conewalk._interface.report import course, failures, options, prices, slices
 from conewalk._interface.report.charts import MOST_MARKS
 from conewalk._interface.report.fits import fit_charts
@@ -57,7 +58,7 @@ def _parts(run: Subject) -> dict[str, Any]:
     parts = {
         "run": run,
         "counts": counts_text(run),
-        "warnings": unvarying_warnings(run.problem, run.history),
+        "warnings": doubts(run.problem) + unvarying_warnings(run.problem, run.history),
         "causes": failures.causes(run),
         "message": run.worded(run.answer.message) if run.answer else "",
         "front": None if run.several is None else TradeOff(run, run.several),

@@ -9,6 +9,7 @@ import numpy as np
 
 from conewalk._driver.fit.misfit import DRAGGED, MISFIT
 from conewalk._driver.result import estimate_text
+from conewalk._interface.by_name.journal import doubts
 from conewalk._interface.report.subject import Subject
 from conewalk._interface.text.wording import (
     error_text,
@@ -96,10 +97,13 @@ def _headline(run: Subject) -> str:
         return "Not finished"
     if not run.is_feasible:
         return "No point meets the limits"
+    if doubts(run.problem):
+        return "In doubt: this answer may rest on values from before the function was edited"
     notes = run.contents.findings.get("notes", "")
     misfit = ", but the model does not fit" * (MISFIT in notes)
     misfit = misfit or ", but a few measurements make most of the misfit" * (DRAGGED in notes)
     names = {Status.CONVERGED: f"Converged{misfit}", Status.TARGET_REACHED: "Target reached"}
+    names[Status.MAX_EVALS] = "Budget used: this is the best point found, not checked as an optimum"
     return names.get(
         run.answer.status, "Stopped early: this is the best point so far, and may not be an optimum"
     )
@@ -128,7 +132,7 @@ def _facts(run: Subject) -> list[tuple[str, str]]:
         facts.append(("Error bars", "They come when the run has ended."))
     first = ""
     if not (run.failed[0] or run.lost):
-        first = f" The first had the {run.label} {run.problem.sign * history.fun[0]:.6g}"
+        first = f" Evaluation 1 had the {run.label} {run.problem.sign * history.fun[0]:.6g}"
         first += ", but missed a limit." if run.missed[0] and 0 not in run.lacking else "."
     found = "" if run.place is None else f" The answer is evaluation {run.place + 1}."
     return [*facts, ("Effort", counts_text(run) + first + found)]

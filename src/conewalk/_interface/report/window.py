@@ -43,7 +43,8 @@ class Window:
     def __init__(self, run: Subject) -> None:
         self._run, history = run, run.alike
         low, high = value_range(history)
-        self._center, points = self._warped(run.x), self._warped(history.x)
+        self._bounds = run.problem.system.lb, run.problem.system.ub  # old results may lie outside
+        self._center, points = self._warped(run.x), self._warped(history.x.clip(*self._bounds))
         is_valued = np.isfinite(history.fun)
         inside = np.vstack((points[is_valued & (history.fun <= high)], self._center))
         valued = np.vstack((points[is_valued], self._center))
@@ -114,7 +115,7 @@ class Window:
             settings = sizes[np.abs(settings[:, None] - sizes).argmin(axis=1)]
         elif step := self._run.steps[k]:
             settings = step * np.round(settings / step)
-        tried = self._run.tried(k)
+        tried = np.clip(self._run.tried(k), *(each[k] for each in self._bounds))
         return np.unique(np.append(settings.clip(*tried), self._run.x[k]))
 
     def _is_allowed(self, points: Array) -> Mask:

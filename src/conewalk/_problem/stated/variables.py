@@ -99,9 +99,14 @@ def _as_meant(table: Entries) -> Any:
             for inner in (k for k, value in own.items() if isinstance(value, Mapping)):
                 reason = f"a property is one number. If {key}.{inner} is a label, put it in quotes"
                 raise table.error("choices", reason)
-            own = {normalised(str(k).strip()): plain(value) for k, value in own.items()}
+            own = {normalised(str(k).strip()): _as_number(value) for k, value in own.items()}
         meant[label(key)] = own
     return meant
+
+
+def _as_number(value: Any) -> Any:
+    """Any other text stays as it was written, for the error to quote."""
+    return value if isinstance(meant := plain(value), str) else meant
 
 
 def _read_choice(table: Entries, given: Any, name: str) -> Choice:
