@@ -14,6 +14,7 @@ from files import conewalk, rows, write
 
 from conewalk import optimize, pareto, read_journal, report
 from conewalk._cli.problem_file.job import read_job
+from conewalk._cli.runs.silence import Silence
 from conewalk._problem.spelling import suggestion
 from conewalk._workers.workers import LocalWorkers
 
@@ -130,3 +131,22 @@ def test_only_the_resource_tracker_is_kept_from_talking_of_leaks(monkeypatch):
     monkeypatch.setattr("loky.ProcessPoolExecutor", lambda *_, **__: os.environ["PYTHONWARNINGS"])
     assert LocalWorkers(Mock(), 1)._pool(0) == "default,ignore:resource_tracker:UserWarning"
     assert os.environ["PYTHONWARNINGS"] == "default"
+
+
+def test_workers_that_are_starting_have_not_hung(monkeypatch):
+    clock, said = Mock(monotonic=Mock(return_value=0)), []
+    monkeypatch.setattr("conewalk._cli.runs.silence.time", clock)
+    silence = Silence([0.1], said.append, has_workers=True)
+    with silence.awaiting(lambda _: None) as heard:
+        clock.monotonic.return_value = 100
+        silence._look()
+        assert not said
+        heard(Mock(has_failed=False, seconds=0.1))
+        clock.monotonic.return_value = 130
+        silence._look()
+    assert "has finished for 0:00:30" in said[0]
+
+
+def test_a_run_that_used_its_budget_did_not_stop_early():
+    page = report(optimize(lambda a: a, {"a": (0, 1)}, max_evals=2), "p.html").read_text("utf-8")
+    assert "Budget used" in page and "Stopped early" not in page

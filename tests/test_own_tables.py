@@ -59,6 +59,8 @@ def test_a_changed_row_of_ones_own_is_a_correction_and_an_added_one_a_replicate(
 def test_a_slipped_decimal_point_is_named():
     table = f"{OWN}50,0.5,60\n55,0.5,74\n60,0.5,596\n"
     assert "596 of id 6 is far from all other results, which lie from 44 to 74" in tell(table)
+    assert "596 of id 6 is far from" in tell(table := table + "60,0.5,60\n")
+    assert "596 of id 6 is far from" in conewalk("ask p.toml").output
     assert "far from" not in tell(table.replace("596", "59.6"), "--amend")
 
 
@@ -93,3 +95,19 @@ def test_replacing_a_sheet_with_told_rows_is_said():
 def test_an_estimate_has_the_digits_that_its_error_leaves():
     cases = [(76.86567179, 0.93), (12345.678, 250), (1.23456789, 0)]
     assert [estimate_text(*each) for each in cases] == ["76.87", "12350", "1.23456789"]
+
+
+def test_what_tell_says_of_a_word_and_of_a_first_table():
+    assert "or failed if" in tell(f"{OWN}50,0.5,blistered\n", code=2)
+    assert "or failed if" not in tell(f"{OWN}warm,0.5,3\n", code=2)
+    assert tell(OWN).splitlines()[-2:] == [
+        "3 experiments of your own, stored in p.journal.jsonl",
+        "Next: conewalk ask p.toml --out next.csv",
+    ]
+
+
+def test_a_slice_keeps_within_the_bounds():
+    tell(f"{OWN}50,0.5,60\n55,0.3,64\n60,0.7,59\n120,0.5,70\n")
+    conewalk("report p.journal.jsonl")
+    page = Path("p.journal.html").read_text("utf-8")
+    assert "From 41 to 90 " in page and "Evaluation 1 had the value 44." in page

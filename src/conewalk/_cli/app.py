@@ -385,6 +385,9 @@ def tell(
         job = _read(file, None, journal)
         result = Lab(job, keep_values, say).tell(table, Reading(encoding, sheet), amend)
     show(summary.as_json(result, job.problem) if as_json else summary.summarise(result, job))
+    if result.status == Status.RUNNING and not as_json:
+        out = "next.xlsx" if table.suffix.lower() == ".xlsx" else "next.csv"
+        show(_next("ask", file, "--out", out, journal=journal))
 
 
 @_command

@@ -100,6 +100,8 @@ class Lab:
         They are new ones, except that in batches those that are owed come first.
         """
         owed = self._owed()
+        for note in far_results(peek(self._path)) if self._path.exists() else ():
+            self._say(note)
         if owed and not self._is_asynchronous:
             self._say(_BATCH_OWED.format(len(owed)) + _AT_ANY_TIME * ((count or 0) > len(owed)))
             return self._noting_repeats(owed, count)
@@ -333,7 +335,7 @@ class Lab:
         journal.note_infeasible(outside)
         notes += [_DEVIATES.format(path, _some(deviations, "; "))] * bool(deviations)
         notes += [text.format(path, sheet.count(lines)) for text, lines in remarks.items()]
-        return [*notes, *far_results(contents, taken)]
+        return [*notes, *far_results(contents)]
 
 
 def _some(texts: list[str], separator: str) -> str:

@@ -28,6 +28,7 @@ from conewalk._problem.outputs import component_names
 from conewalk._problem.problem import Problem
 
 _FAILED = re.compile(r"fail(?:ed|ure)?\b.*", re.IGNORECASE)
+_OR_FAILED = ", or failed if the experiment gave none"
 # How people answer the heading "failure" when there was none.
 _NO_FAILURE = re.compile(
     r"(?:no?|no (?:failure|error)s?|not failed|none|nil|null|nan|n/?a|false?|f|ok(?:ay)?|good|fine"
@@ -148,7 +149,7 @@ class Columns:
 
         def number(name: str) -> float:
             return (
-                sheet.number(row, name)
+                sheet.number(row, name, _OR_FAILED)
                 if texts[name] and not _says_failed(texts[name])
                 else math.nan
             )
@@ -167,7 +168,7 @@ class Columns:
                 "property of it."
             )
             raise sheet.error(row.line, f"{reason} List it again, or remove the row.")
-        value = 0.0 if is_given else self.problem.sign * sheet.number(row, self.value)
+        value = 0.0 if is_given else self.problem.sign * sheet.number(row, self.value, _OR_FAILED)
         return self.scoring.revised(Evaluation(x, value, raw), self.problem)
 
     def require(self, sheet: Spreadsheet, row: Row, outputs: Collection[str]) -> None:

@@ -1,8 +1,8 @@
-"""What `tell` says of results that look like a slip of the finger."""
+"""What `ask` and `tell` say of results that look like a slip of the finger."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -20,10 +20,10 @@ def name_of(contents: Contents, place: int) -> str:
     return f"id {contents.ids[place]}" if contents.ids[place] else f"evaluation {place + 1}"
 
 
-def far_results(contents: Contents, told: Collection[int]) -> Iterator[str]:
-    """Of the evaluations at the places `told`."""
-    problem = contents.problem
-    assert problem
+def far_results(contents: Contents) -> Iterator[str]:
+    """However long ago they were told, since a slip misleads the search while it stands."""
+    if not (problem := contents.problem):
+        return
     several = problem.objectives
     found = {
         place: each.outputs[OBJECTIVES.key] if several else np.array([each.value])
@@ -37,7 +37,7 @@ def far_results(contents: Contents, told: Collection[int]) -> Iterator[str]:
         order = np.argsort(values)
         for end, others, factor in ((0, order[1:], _FAR), (-1, order[:-1], _FAR_WORSE)):
             place, value, rest = [*found][order[end]], values[order[end]], values[others]
-            if place in told and np.abs(rest - value).min() > factor * np.ptp(rest) > 0:
+            if np.abs(rest - value).min() > factor * np.ptp(rest) > 0:
                 low, high = sorted(sign * rest[[0, -1]] + 0.0)
                 yield (
                     f"warning: the {name} {sign * value + 0.0:.6g} of {name_of(contents, place)} "

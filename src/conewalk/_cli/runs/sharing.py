@@ -67,8 +67,8 @@ class SharedFolder:
             self._say(
                 f"warning: evaluations run at the same time, and share the folder in which "
                 f"{listed(names) or 'a file that is gone again'} was written. If they read it "
-                "back, they may get each other's results. "
-                f"{mend}To run one at a time, set workers = 1."
+                "back, they may get each other's results. A log that is only appended to is "
+                f"harmless. {mend}To run one at a time, set workers = 1."
             )
 
     def _listing(self) -> tuple[int, set[str]]:

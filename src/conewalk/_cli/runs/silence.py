@@ -21,9 +21,15 @@ _LOOK = 1.0  # seconds between two looks at the clock
 
 
 class Silence:
-    """`durations` are those of the earlier successes. It speaks once in each silence."""
+    """`durations` are those of the earlier successes. It speaks once in each silence.
 
-    def __init__(self, durations: Iterable[float], say: Callable[[str], None]) -> None:
+    Workers take their time to start, and only a result shows that they have.
+    """
+
+    def __init__(
+        self, durations: Iterable[float], say: Callable[[str], None], has_workers: bool
+    ) -> None:
+        self._has_begun = not has_workers
         self._overdue, self._say, self._lock = Overdue(), say, threading.Lock()
         self._since = math.inf  # while no result is awaited
         for seconds in filter(math.isfinite, durations):
@@ -50,13 +56,13 @@ class Silence:
 
         def heard(evaluation: Evaluation) -> None:
             with self._lock:
-                self._since = math.inf
+                self._since, self._has_begun = math.inf, True
                 if not evaluation.has_failed:
                     self._overdue.see(evaluation.seconds)
             record(evaluation)
             self._since = time.monotonic()
 
-        self._since = time.monotonic()
+        self._since = time.monotonic() if self._has_begun else math.inf
         try:
             yield heard
         finally:

@@ -110,7 +110,8 @@ def _solve(job: Job, orders: Orders, say: Callable[[str], None]) -> Result:
             chores.append(InputWatch(journal, objective, say))
         if is_shared(job):
             chores.append(SharedFolder(job, say))
-        silence = Silence(_durations(optimizer.result), say)
+        has_workers = bool(solver.workers != 1 or solver.scheduler)
+        silence = Silence(_durations(optimizer.result), say, has_workers)
         is_watched = solver.progress and not objective.time_allowed
         watch = silence.watched() if is_watched else nullcontext()
         try:

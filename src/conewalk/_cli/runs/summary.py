@@ -140,7 +140,7 @@ def summarise(result: Result, job: Job) -> str:
         advice *= not isinstance(job.objective, ByHand)
         parts.append(section(f"Failures{advice}", lines))
     parts += _journal_texts(job)
-    parts.append(f"{result.history._tally()}{_own_text(job)}, stored in {job.solver.journal}")
+    parts.append(f"{_count_text(result, job)}, stored in {job.solver.journal}")
     return "\n\n".join(filter(None, parts))
 
 
@@ -305,12 +305,14 @@ def _journal_texts(job: Job) -> list[str]:
     return [busy, cut_short_text(len(contents.still_out()), "if the run goes on") * is_resumed]
 
 
-def _own_text(job: Job) -> str:
+def _count_text(result: Result, job: Job) -> str:
     """By hand, the experiments that were not asked for are often most of what there is."""
+    tally = result.history._tally()
     with suppress(OSError, JournalError):
         if isinstance(job.objective, ByHand) and (count := len(peek(job.solver.journal).imported)):
-            return f" and {count} experiment{'s' * (count > 1)} of your own"
-    return ""
+            own = f"{count} experiment{'s' * (count > 1)} of your own"
+            return f"{tally} and {own}" if tally.nfev else own
+    return str(tally)
 
 
 def _off_step(result: Result, problem: Problem) -> list[str]:

@@ -110,8 +110,11 @@ class Spreadsheet:
         """With single spaces for all white space; empty for an optional column that is absent."""
         return row.cells[self._columns[name]] if name in self else ""
 
-    def number(self, row: Row, name: str) -> float:
-        """The cell as a finite number, without its unit: 62% is 62."""
+    def number(self, row: Row, name: str, otherwise: str = "") -> float:
+        """The cell as a finite number, without its unit: 62% is 62.
+
+        `otherwise` tells what else the cell may have, if it has no number.
+        """
         text = cell = self.text(row, name)
         options, unit = readings(text), ""
         if not options:
@@ -127,7 +130,8 @@ class Spreadsheet:
         if not cell:
             raise self.error(row.line, f"{name} is empty. Fill it in, or remove the row.")
         if not options:
-            mend = _AT_A_LIMIT if _CENSORED.match(cell) else "Write a plain number such as -1234.5."
+            mend = f"Write a plain number such as -1234.5{otherwise}."
+            mend = _AT_A_LIMIT if _CENSORED.match(cell) else mend
             raise self.error(row.line, f"{name} is {cell[:60]!r}, which is not a number. {mend}")
         if len(numbers := set(options.values())) == 1:
             number = numbers.pop()

@@ -18,7 +18,7 @@ from conewalk._status import MESSAGES, MOVED, Status
 CHECK_THE_LABEL = ". If the program ran well, check the spelling and the capitals"
 # The library's messages speak of Python's arguments, and a problem file has other words.
 _FOR_COMMANDS = {
-    MESSAGES[Status.RUNNING]: "The run goes on. Next: conewalk ask.",
+    MESSAGES[Status.RUNNING]: "The run goes on.",
     MESSAGES[Status.INTERRUPTED]: "Interrupted. Run the same command again to go on.",
     "repeat the call if it has a journal, or else start from the best point so far": (
         "run the same command again"
