@@ -1,4 +1,10 @@
-"""The papers' claims, each measured with its paper's budget and tolerances."""
+"""The papers' claims, each measured with its paper's budget and tolerances.
+
+The first claim is sensitive: the share of "fastest" moves by over ten points with the seeds, and we
+skip the slightly infeasible points that the paper evaluates. The mean of the fifth comes from
+DEGENLPA and DEGENLPB, which are degenerate by design, and from discretised semi-infinite problems,
+whose neighbouring rows are nearly parallel.
+"""
 
 from __future__ import annotations
 

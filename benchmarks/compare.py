@@ -129,7 +129,10 @@ def _against(bench: Bench, suite: str, peers: Sequence[str], taus: Sequence[floa
 
 
 def nomad(bench: Bench) -> Iterator[str]:
-    """NOMAD takes so long that it gets only every second instance with n ≤ 4."""
+    """NOMAD takes so long that it gets only every second instance with n ≤ 4.
+
+    It can abort its process after several runs. Start the study again then.
+    """
     for suite in ("smooth", "mixed"):
         small = [i for i in bench.instances(suite) if problems.load(i).x0.size <= 4][::2]
         both = Comparison(bench.results([Job(s, i) for s in ("auto", "NOMAD") for i in small]))

@@ -1,6 +1,17 @@
 """The papers' CUTEst problems, as they are and in the forms that users really bring.
 
 An instance is named SUITE/NAME, and a kinked one SUITE/NAME+PART. A generated one is KIND/SEED.
+Fixed variables are removed, and the start is projected.
+
+- smooth, large: the papers' problems, with up to 24 and with 31 to 96 variables.
+- noisy, rounded, flaky: the smooth ones, with their values spoilt as the constants below say.
+- units: the same in units from 1e-6 to 1e6, with a third of the variables far from zero.
+- kinked: the linear constraints, or half of the bounds, are moved into an ℓ1 penalty.
+- unseen: S2MPJ's other small problems. None was tuned on, but 34 are variants of ones that were.
+- limited: simulated nonlinear constraints, which the start may violate.
+- fenced: nonlinear constraints as free formulas that are kept, with a feasible start.
+- fitted, fitted-noisy: systems of equations, as residuals.
+- mixed: smooth problems in which every second variable is an integer.
 """
 
 from __future__ import annotations

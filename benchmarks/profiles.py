@@ -1,4 +1,13 @@
-"""From records to evaluations needed, scores, profiles and tables."""
+"""From records to evaluations needed, scores, profiles and tables.
+
+A run solves an instance at tolerance τ when it evaluates a point that is feasible to 1e-8 and has
+f ≤ f* + τ(f₀ − f*). The score is the area under the data profile, on a log axis from 1 to 400 times
+n + 1 evaluations. It is the mean over two tolerances, and over the seeds of a random method.
+
+Nonlinear constraints count as met to 1e-6 of their size at the start. After an infeasible start,
+f₀ − f* stands for the largest of its size, |f*| and 0.001. Success that is claimed at an infeasible
+point counts as well short.
+"""
 
 from __future__ import annotations
 
