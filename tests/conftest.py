@@ -1,6 +1,9 @@
 import gc
+import math
 import signal
 import sys
+import zlib
+from collections import defaultdict
 from functools import cache, partial
 from multiprocessing import get_context
 
@@ -28,6 +31,19 @@ def pytest_collection():
     finally:
         gc.freeze()
         gc.enable()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A checksum picks the sample, since a stride could fall in step with a table's columns."""
+    tables = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("sampled") and not item.get_closest_marker("thorough"):
+            tables[item.function].append(item)
+    for cases in tables.values():
+        cases.sort(key=lambda item: zlib.crc32(item.name.encode()))
+        for item in cases[math.ceil(len(cases) / 3) :]:
+            item.add_marker(pytest.mark.thorough)
 
 
 @pytest.fixture(params=[name for name, each in METHODS.items() if not each.plans])

@@ -32,6 +32,7 @@ def test_any_order_and_any_parts_give_the_run_of_minimize(method, batch):
 
 
 @pytest.mark.parametrize("batch", [4, 16])
+@pytest.mark.sampled
 def test_batches_converge(method, batch):
     watched = Watched(FUN, *simplex(4))
     result = minimize(watched, None, method=method, batch=batch, **watched.problem)
@@ -139,6 +140,7 @@ def test_a_copy_with_fewer_digits_is_the_point_and_an_infeasible_one_is_no_answe
 @pytest.mark.parametrize("batch", [1, 4])
 @pytest.mark.parametrize("steps", [None, [0.5, 0.01]])
 @pytest.mark.parametrize("dial", [[5, 0.1], [1, 0.01]])
+@pytest.mark.sampled
 def test_settings_coarser_than_those_asked_for_end_the_run_with_no_claim(dial, steps, batch):
     problem = {"bounds": [(40, 90), (0, 1)], "granularity": steps, "outputs": {"dirt": (None, 1.5)}}
     optimizer = Optimizer(None, batch=batch, **problem)

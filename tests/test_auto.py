@@ -148,6 +148,7 @@ def test_gradients_take_over_in_many_variables(seed):
 
 
 @mostly(2, of=3, slow=True)
+@pytest.mark.thorough
 def test_noise_in_many_variables_is_met_with_wide_differences(seed):
     truth = squares(near(np.linspace(-1, 1, 120), seed))
     result = minimize(noisy(truth, 1e-4, seed), np.zeros(120), seed=seed, options=ONCE)

@@ -128,10 +128,12 @@ def test_infeasible_start(method):
 
 
 @pytest.mark.parametrize("corner", [(-2, 1), (-2, 3), (5, 1), (5, 3)])
+@pytest.mark.sampled
 def test_start_in_a_corner(method, corner):
     assert_solution(solve(method, squares([1, 2]), corner, Bounds([-2, 1], [5, 3]))[0], [1, 2], 0)
 
 
+@pytest.mark.sampled
 def test_plain_types_give_the_same_run(method):
     def run(x0, bounds, wrap=float):
         fun = squares([1.3, 2.1])
@@ -170,6 +172,7 @@ def test_fun_may_alter_and_keep_its_argument(method):
 
 
 @pytest.mark.parametrize("form", [sparse.csr_array, sparse.coo_matrix, sparse.dok_array])
+@pytest.mark.sampled
 def test_sparse_rows(method, form):
     rows = LinearConstraint(form(np.array([[1, 1, 0, 0], [0, 0, 1, 1]])), [1, 3], INF)
     assert_solution(solve(method, squares(0), [2, 2, 2, 2], None, rows)[0], [0.5, 0.5, 1.5, 1.5], 5)
@@ -199,6 +202,7 @@ def test_wild_scales(factor, bounds):
 
 @pytest.mark.parametrize("failure", [np.nan, INF])
 @pytest.mark.parametrize("x0", [(1.1, 0.1), (1.25, 0.1)])
+@pytest.mark.sampled
 def test_failed_evaluations(method, failure, x0):
     def fun(x):
         return failure if x[0] > 1.2 else squares(1)(x)
@@ -214,6 +218,7 @@ def test_always_failing_costs_bounded_effort(method):
     assert result.nfail == result.nfev < 150
 
 
+@pytest.mark.sampled
 def test_exceptions_propagate_or_are_skipped(method):
     def fun(x):
         if x[0] > 1.2:

@@ -58,6 +58,7 @@ def test_the_table_has_ids_settings_and_empty_results():
 @pytest.mark.parametrize(
     ("counts", "digits"), [([1, 4, 2], 4), thorough([1, 4, 2], 15), thorough([3], 4), ([3], 15)]
 )
+@pytest.mark.thorough
 def test_a_lab_finds_the_optimum_whatever_it_rounds_to(counts, digits):
     for day in range(12):
         asked = ask(f"--count {counts[day % len(counts)]}")

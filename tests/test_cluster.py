@@ -99,6 +99,7 @@ def problem(folder, digit, source="model.py", timeout=None):
     return Function(folder, 1.0, source, "cost", timeout)
 
 
+@pytest.mark.thorough
 def test_each_run_has_its_present_modules_and_its_own_folder(client, tmp_path):
     b, c = tmp_path / "b", tmp_path / "c"
     with (
@@ -192,6 +193,7 @@ def test_a_run_waits_for_workers_and_a_bad_one_ends_it_with_the_cause():
                 evaluator(client, lambda x: 7)
 
 
+@pytest.mark.thorough
 def test_a_worker_that_is_shut_down_leaves_its_point_to_another(client, tmp_path):
     script = "[ -e pid ] || { echo $$ > new; mv new pid; exec sleep 60; }; echo 5"
     command = Command(tmp_path, 1.0, ("sh", "-c", script), ("a",), None, None)

@@ -73,6 +73,7 @@ def test_success_is_claimed_at_the_minimum(blur, seed):
 
 @pytest.mark.parametrize("seed", range(8, 14))
 @pytest.mark.parametrize("blur", BLURS)
+@pytest.mark.sampled
 def test_a_run_that_is_cut_short_claims_no_more_than_it_knows(blur, seed):
     problem = Disguised(seed, blur)
     settings = {"max_evals": int(problem.rng.integers(5, 90)), "batch": 1 + seed % 3}

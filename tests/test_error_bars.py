@@ -42,6 +42,7 @@ def newton_path(fit, step, iterations=4):
 
 
 @pytest.mark.parametrize("trouble", ["coarse", "digits", "stochastic", "stepped"])
+@pytest.mark.thorough
 def test_a_spoilt_simulator_has_the_error_bars_of_the_exact_one(trouble):
     fits = [Fit(trouble, seed) for seed in range(200, 205)]
     found = [

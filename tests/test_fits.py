@@ -103,6 +103,7 @@ class TestAnswers:
         assert np.count_nonzero(np.abs(result.fun) > result.cost - 1e-6) == 4
         assert np.isnan(result.stderr).all() and "no error bars" in result.message
 
+    @pytest.mark.sampled
     def test_every_method_fits(self, method):
         t = np.arange(5.0)
         result = least_squares(lambda p: p[0] * t + p[1] - t**2, [1, 0], method=method, tol=1e-4)
@@ -296,6 +297,7 @@ class TestErrorBars:
         ],
     )
     @mostly(1, of=2)  # some take seconds
+    @pytest.mark.sampled
     def test_they_agree_with_nist(self, name, certified, seed):
         from benchmarks import problems
 

@@ -62,6 +62,7 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize("batch", [1, 4])
+@pytest.mark.sampled
 def test_a_broken_run_ends_like_an_unbroken_one(path, method, batch):
     settings = {"method": method, "batch": batch}
     unbroken, _ = run(None, **settings)

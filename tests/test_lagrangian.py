@@ -233,6 +233,7 @@ class TestSimulated:
 class TestKept:
     @pytest.mark.parametrize("x0", [[0, 0], [9, 9]])
     @pytest.mark.parametrize("name", NAMED)
+    @pytest.mark.sampled
     def test_along_a_curved_boundary(self, name, x0):
         result = DISC._replace(x0=x0).solve(name, keep=True)
         assert result.success

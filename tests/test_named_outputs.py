@@ -80,6 +80,7 @@ def scipys_fit(keep=slice(None)):
         ("area = {}", 'area = { key = "cost" }', 1),
     ],
 )
+@pytest.mark.sampled
 def test_the_lightest_beam_however_it_is_written(old, new, value):
     write(p_toml=DESIGN.replace(old, new))
     found = answer()

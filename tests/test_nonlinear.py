@@ -61,6 +61,7 @@ BEAM = {"bounds": [(0.5, 5), (1, 12)], "outputs": {"stress": (None, 200), "ratio
 @pytest.mark.parametrize("is_kept", [False, True])
 @pytest.mark.parametrize(("number", "batch"), [*((number, 1) for number in KNOWN), (71, 4)])
 @mostly(2, of=3)
+@pytest.mark.sampled
 def test_known_optima(number, batch, is_kept, seed):
     fun, x0, bounds, c, lower, upper, least = KNOWN[number]
     fenced = Fenced(fun, c, lower, upper)

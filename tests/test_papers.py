@@ -173,6 +173,7 @@ def test_size_of_a_failed_poll(name, options, points):
 @pytest.mark.parametrize("boundary", ["cut", "reject"])
 @pytest.mark.parametrize("cones", ["one", "all"])
 @pytest.mark.parametrize("complete", [False, True])
+@pytest.mark.sampled
 def test_every_form_of_gss_converges(decrease, boundary, cones, complete):
     options = {"decrease": decrease, "boundary": boundary, "cones": cones, "complete": complete}
     watched = Watched(squares([2, 1, -1]), Bounds(0, 9), LinearConstraint([[1, 2, 1]], ub=2))

@@ -175,6 +175,7 @@ def test_a_fit_shows_its_data_and_error_bars_in_the_order_of_the_questions():
 
 
 @pytest.mark.parametrize("seed", range(30))
+@pytest.mark.sampled
 def test_any_run_has_a_report_with_finite_coordinates(seed):
     rng = np.random.default_rng(seed)
     n, size, failing = (

@@ -85,6 +85,7 @@ class TestAnotherMachine:
 
     @pytest.mark.parametrize("max_evals", [150, None])
     @pytest.mark.parametrize("change", [{}, {"batch": 8}, {"tol": 1e-3}, {"max_time": 5}])
+    @pytest.mark.sampled
     def test_a_finished_run_stays_finished(self, path, elsewhere, max_evals, change):
         problem = {"bounds": Bounds(0, 1), "journal": path, "max_evals": max_evals}
         first, before = minimize(noisy(bowl), START, **problem), path.read_bytes()
@@ -182,6 +183,7 @@ class TestOutages:
 
     @pytest.mark.parametrize("batch", [1, 4])
     @pytest.mark.parametrize("working", [1, 12, 41])
+    @pytest.mark.sampled
     def test_it_stops_early_and_then_ends_like_an_unbroken_run(self, path, method, batch, working):
         settings = {"method": method, "batch": batch, "on_error": "skip", "max_evals": 120}
         stopped = minimize(broken_from(working, rosenbrock), np.zeros(4), journal=path, **settings)
@@ -200,6 +202,7 @@ class TestOutages:
         assert len(read_journal(path)) == mended.nfev + 2 * stopped.nfail
 
     @pytest.mark.parametrize("left", [2, 3])
+    @pytest.mark.sampled
     def test_failures_at_the_very_end_prove_no_minimum(self, method, left):
         whole = minimize(squares(0.3), [1.0], method=method)
         fun = broken_from(whole.nfev - left, squares(0.3))
@@ -217,6 +220,7 @@ class TestOutages:
         assert (second.nfail, second.history.x[0].tolist()) == (0, START)
 
     @pytest.mark.parametrize("seed", [0, thorough(1), thorough(2)])
+    @pytest.mark.sampled
     def test_edges_and_chance_failures_are_no_outage(self, method, seed):
         rng = np.random.default_rng(seed)
 

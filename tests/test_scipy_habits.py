@@ -181,6 +181,7 @@ class TestFloat32:
         assert result.x == pytest.approx(nearest, abs=1e-5 * size)
 
     @pytest.mark.parametrize("limit", [0, 1])
+    @pytest.mark.sampled
     def test_no_method_evaluates_what_the_function_rejects(self, method, limit):
         def room(x):
             return single(limit) - single(ROW * [1, 1, -1]) @ single(x)

@@ -96,6 +96,7 @@ def test_only_the_fields_of_a_template_change(encoding):
 
 @pytest.mark.parametrize("constraints", ["", '"a + 3 b <= 1.23456"', '"a^2 + b^2 <= 0.5"'])
 @pytest.mark.parametrize("spec", [".3g", ".2f", "12.5e", ".14e"])
+@pytest.mark.sampled
 def test_what_is_recorded_is_what_a_short_field_wrote_and_is_feasible(spec, constraints):
     template, a = f"{{a:{spec}}} {{b:{spec}}}\n", "min = 0.012345, max = 0.77777"
     prepare(

@@ -1,12 +1,12 @@
 """The tutorial, done as its reader would: each command prints what the page shows."""
 
 import re
-import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
 import pytest
+from files import conewalk
 
 PAGE = (Path(__file__).parent.parent / "docs" / "tutorial.md").read_text("utf-8")
 NUMBER = r"\d+(?:\.\d+)?(?:e-?\d+)?"
@@ -26,7 +26,7 @@ def is_like(shown, printed):
     return words[0] == words[1] and numbers[0] == pytest.approx(numbers[1], rel=0.01)
 
 
-def test_every_step_does_what_the_page_says(tmp_path, monkeypatch):
+def test_every_step_does_what_the_page_says(tmp_path, monkeypatch, here, forked_workers):
     quick = tmp_path / "bin" / "python"  # the simulator starts 300 times, and needs no packages
     quick.parent.mkdir()
     quick.write_text(f'#!/bin/sh\nexec "{sys.executable}" -S "$@"\n')
@@ -43,12 +43,10 @@ def test_every_step_does_what_the_page_says(tmp_path, monkeypatch):
                 problem.write_text(text.replace(old, new), "utf-8")
         else:
             command, shown = block.removeprefix("$ ").split("\n", 1)
-            pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "encoding": "utf-8"}
-            done = subprocess.run([sys.executable, "-m", *command.split()], cwd=tmp_path, **pipes)
-            assert done.returncode == 0, done.stdout
-            printed = iter(lines(done.stdout))
+            output = conewalk(command.removeprefix("conewalk ")).output
+            printed = iter(lines(output))
             for line in lines(shown):
-                assert any(is_like(line, each) for each in printed), (line, done.stdout)
+                assert any(is_like(line, each) for each in printed), (line, output)
             commands.append(command.split()[1])
     assert commands == ["init", "check", "check", "run", "report", "run"]
     gain = re.search(rf"About ({NUMBER})", (tmp_path / "mix.journal.html").read_text("utf-8"))
