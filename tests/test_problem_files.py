@@ -11,7 +11,7 @@ from conewalk import minimize
 from conewalk._cli.app import app
 from conewalk._cli.problem_file.document import ProblemFileError
 from conewalk._cli.problem_file.job import read_job
-from conewalk._cli.runs.summary import describe
+from conewalk._cli.runs.description import describe
 
 CLEAN = """# Béton
 constraints = ["cement + sand + "gravé" = 1", "sand <= 2*(cement + 0.05)"]

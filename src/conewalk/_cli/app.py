@@ -22,6 +22,7 @@ from conewalk._cli.runs import summary
 from conewalk._cli.runs.advice import SUGGESTION, suits_global
 from conewalk._cli.runs.by_hand import Lab
 from conewalk._cli.runs.columns import Reading
+from conewalk._cli.runs.description import describe
 from conewalk._cli.runs.solve import Orders, rehearse, solve, start_afresh
 from conewalk._cli.runs.trial import try_start
 from conewalk._cli.simulator.objective import ByHand
@@ -186,7 +187,7 @@ def check(
     with plain_errors(file):
         try:
             job = _read(file, encoding, journal)
-            show(summary.describe(job))
+            show(describe(job))
             if not try_it:
                 rehearse(job, say)
                 is_by_hand = isinstance(job.objective, ByHand)

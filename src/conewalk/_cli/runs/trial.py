@@ -15,10 +15,10 @@ import numpy as np
 from conewalk._arrays import Array
 from conewalk._cli.problem_file.job import Job
 from conewalk._cli.runs.folders import kept_folders
+from conewalk._cli.runs.layout import aligned, section
 from conewalk._cli.runs.sharing import snapshot, written_since
 from conewalk._cli.runs.solve import is_outdated_trial, start_afresh, stdout_to_stderr
 from conewalk._cli.runs.staleness import JobJournal
-from conewalk._cli.runs.summary import aligned, section
 from conewalk._cli.simulator.command import LOGS, Command
 from conewalk._cli.simulator.objective import VALUE, Reading
 from conewalk._cli.simulator.workspace import place_for
