@@ -4,7 +4,7 @@ LOWEST := .venv-lowest
 export OPENBLAS_NUM_THREADS := 1
 export MPLBACKEND := Agg
 
-.PHONY: demo test test-all test-lowest bench bench-quick
+.PHONY: demo test test-all lint pytest test-lowest bench bench-quick
 
 demo: .venv/demo.ready
 	rm -rf build/demo
@@ -16,11 +16,17 @@ demo: .venv/demo.ready
 
 test: CHOICE := -m "not thorough"
 
-# The tests start hundreds of processes, which must not each compile the source.
+# Side by side, since many tests wait for other processes and leave a core idle.
 test test-all: .venv/dev.ready
+	$(MAKE) --no-print-directory -j2 lint pytest CHOICE='$(CHOICE)'
+
+lint: .venv/dev.ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The tests start hundreds of processes, which must not each compile the source.
+pytest: .venv/dev.ready
 	$(BIN)/python -m compileall -q src
 	$(BIN)/pytest -q -n 2 --dist worksteal $(CHOICE)
 

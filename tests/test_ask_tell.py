@@ -16,6 +16,7 @@ def optimizer(**settings):
 
 
 @pytest.mark.parametrize("batch", [1, 3])
+@pytest.mark.sampled
 def test_any_order_and_any_parts_give_the_run_of_minimize(method, batch):
     run, rng = optimizer(method=method, batch=batch, max_evals=70), np.random.default_rng(0)
     while not run.done:

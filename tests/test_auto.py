@@ -169,6 +169,7 @@ def test_noise_in_many_variables_is_met_with_wide_differences(seed):
     ],
 )
 @pytest.mark.parametrize("batch", [1, 3])
+@pytest.mark.sampled
 def test_starts_and_values_of_misleading_size(fun, x0, bounds, solution, batch):
     def quiet(x):
         with np.errstate(over="ignore"):

@@ -233,6 +233,7 @@ def test_exceptions_propagate_or_are_skipped(method):
 
 
 @one_of_each_family
+@pytest.mark.sampled
 def test_no_minimum(method):
     result, watched = solve(method, lambda x: -x[0], [0.0], Bounds(0, INF), max_evals=3000)
     assert not result.success
@@ -240,6 +241,7 @@ def test_no_minimum(method):
 
 
 @one_of_each_family
+@pytest.mark.sampled
 def test_flat_or_already_optimal(method):
     assert solve(method, lambda x: 7, [1, 2])[0].fun == 7
     result, _ = solve(method, lambda x: 3 + np.sum(x**4), [0, 0], tol=0)
@@ -280,6 +282,7 @@ def test_ctrl_c_keeps_the_best_point(method):
 
 
 @one_of_each_family
+@pytest.mark.sampled
 def test_threads_and_nesting(method):
     def run(seed, fun=None):
         fun = fun or squares([1, 2, 3])

@@ -85,6 +85,7 @@ class TestAnswers:
     @pytest.mark.parametrize("count", [12, 300])
     @pytest.mark.parametrize("loss", ["l1", "max"])
     @mostly(2, of=3, slow=True)
+    @pytest.mark.sampled
     def test_kinked_losses_agree_with_a_linear_programme(self, loss, count, seed):
         rng = np.random.default_rng([count, seed])
         A, b = rng.standard_normal((count, 4)), rng.standard_normal(count)
@@ -134,6 +135,7 @@ class TestRealResiduals:
 
     @pytest.mark.parametrize("kind", ["noise", "digits", "float32", "crashes"])
     @mostly(3, of=4)
+    @pytest.mark.sampled
     def test_a_spoilt_simulator_still_gives_the_fit_and_its_error_bars(self, kind, seed):
         rng, calls = np.random.default_rng(seed), []
 

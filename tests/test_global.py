@@ -86,6 +86,7 @@ def test_an_unbounded_region_is_refused_by_name_and_one_that_rows_bound_is_not()
 
 
 @pytest.mark.parametrize("kind", ["equalities", "badly scaled", "thin", "degenerate"])
+@pytest.mark.sampled
 def test_every_point_keeps_the_rows(kind):
     bounds, rows, x0 = random_polyhedron(kind, 1)
     fun = Watched(squares(x0 + 1), bounds, rows)

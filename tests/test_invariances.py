@@ -32,6 +32,7 @@ def outcomes(terrain, change=None):
 
 @pytest.mark.parametrize("terrain", [TERRAINS[0], *map(thorough, TERRAINS[1:])])
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.sampled
 def test_a_change_costs_little_on_any_terrain(change, terrain):
     (plain, plain_left, _), (scores, left, success) = outcomes(terrain), outcomes(terrain, change)
     assert not success[left > SHORT].any()

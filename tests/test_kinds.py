@@ -211,6 +211,7 @@ class TestWithOtherConstraints:
     @pytest.mark.parametrize("is_kept", [False, True])
     @pytest.mark.parametrize("steps", [[1, 0], [1, 1]])
     @mostly(2, of=3, slow=True)
+    @pytest.mark.sampled
     def test_a_disc(self, steps, is_kept, seed):
         def fun(x):
             assert x @ x <= 30 or not is_kept

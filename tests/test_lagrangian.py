@@ -242,6 +242,7 @@ class TestKept:
     @pytest.mark.parametrize(
         ("name", "case"), [("gss", HS43), ("full-eval", HS29), ("full-low", HS71), ("dspfd-2", HS7)]
     )
+    @pytest.mark.sampled
     def test_known_minima(self, name, case):
         result = case.solve(name, keep=True, max_evals=600)
         assert result.success

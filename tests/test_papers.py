@@ -97,6 +97,7 @@ def test_theorem_5_8(seed):
 
 
 @pytest.mark.parametrize("closeness", [1, 1e-1, 1e-3, 1e-6])
+@pytest.mark.sampled
 def test_figure_4_corner(closeness):
     polyhedron = Polyhedron(Bounds(0, np.inf), LinearConstraint([[4, 1], [3, 4]], ub=12))
     x = np.array([0, 3]) + closeness * np.array([0.23, -0.45])
@@ -130,6 +131,7 @@ def test_criticality_measures_on_a_known_case():
 
 @pytest.mark.parametrize("name", ["gss", "dspfd-0", "lambda-pss"])
 @pytest.mark.parametrize("kind", ["plain", "equalities", "degenerate"])
+@pytest.mark.sampled
 def test_chi_is_of_the_order_of_the_step_at_failed_iterations(name, kind):
     bounds, rows, point = random_polyhedron(kind, 1)
     center, polyhedron = point + 1.5, Polyhedron(bounds, rows)

@@ -12,6 +12,7 @@ from conewalk import minimize
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.sampled
 def test_optimum_matches_a_quadratic_programming_solver(method, kind, seed):
     bounds, rows, point = random_polyhedron(kind, seed)
     center = point + 2 * np.random.default_rng(seed).standard_normal(point.size)
@@ -78,6 +79,7 @@ def test_fixed_variables_and_one_variable_rows_are_exact(method):
 @pytest.mark.parametrize(
     "name", ["auto", "gss", thorough("dspfd-0"), thorough("dspfd-1"), "dspfd-2", "lambda-pss"]
 )
+@pytest.mark.sampled
 def test_vertex_with_40_active_constraints_in_15_variables(name):
     rng = np.random.default_rng(0)
     A = rng.standard_normal((40, 15))

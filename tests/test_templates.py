@@ -143,6 +143,7 @@ def test_a_likely_slip_in_a_template_gets_a_warning(template, warning):
 
 
 @pytest.mark.parametrize("keep", ["none", "failed", "best", "all"])
+@pytest.mark.sampled
 def test_the_folders_that_are_kept_go_by_their_numbers(keep):
     script = "awk '{ exit $1 > 0.9 }' deck.inp || exit 3\n" + SIMULATOR
     prepare(script=script, objective=f'keep = "{keep}"', solver="max_evals = 6")
