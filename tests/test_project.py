@@ -12,7 +12,8 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["_version", "_arrays", "_status", "_warnings", "_geometry", "_problem", "geometry"]
+LAYERS = ["_version", "_arrays", "_listing", "_status", "_warnings"]
+LAYERS += ["_geometry", "_problem", "geometry"]
 LAYERS += ["_archive", "_protocol", "_steps", "_methods", "_driver", "_workers", "_journal"]
 LAYERS += ["_interface", "__init__", "_cli", "__main__"]
 

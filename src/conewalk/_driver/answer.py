@@ -18,6 +18,7 @@ from conewalk._driver.ledger import Ledger
 from conewalk._driver.replicates import Replicates
 from conewalk._driver.result import Evaluation, FitResult, Result
 from conewalk._driver.threads import one_thread
+from conewalk._listing import in_a_sentence
 from conewalk._problem.judge import Judge
 from conewalk._problem.kinds import as_params
 from conewalk._problem.loss import RESIDUALS
@@ -183,8 +184,7 @@ def with_untried_noted(answer: Answer, problem: Problem, tried: Iterable[Evaluat
     ]
     if not options:
         return answer
-    more = len(options) - _MOST_NAMED
-    listed = ", ".join(options[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
+    listed = in_a_sentence(options, _MOST_NAMED)
     return answer._replace(message=f"{answer.message} {UNTRIED.format(listed)}")
 
 

@@ -13,6 +13,7 @@ from conewalk._archive import Evaluation as Evaluation
 from conewalk._arrays import Array
 from conewalk._driver.history import History
 from conewalk._driver.notebook import html_tables
+from conewalk._listing import first_few
 from conewalk._problem.outputs import SEQUENCE
 from conewalk._status import Status
 
@@ -118,7 +119,6 @@ class Result(OptimizeResult):
     def __repr__(self) -> str:
         if "history" not in self:
             return str(super().__repr__())
-        more = len(self.active) - 8
         lines = {
             "status": self.status.name,
             "cost" if "cost" in self else "fun": estimate_text(
@@ -128,7 +128,7 @@ class Result(OptimizeResult):
             **({"params": _named(self.params)} if "params" in self else {"x": _shown(self.x, 8)}),
             "evaluations": f"{self.nfev} ({self.nfail} failed), in {self.nit} iterations",
             "step size": "none yet" if np.isnan(self.step_size) else f"{self.step_size:.3g}",
-            "active": ("; ".join(self.active[:8]) or "none") + f"; and {more} more" * (more > 0),
+            "active": "; ".join(first_few(self.active, 8)) or "none",
             "method": self.method,
         }
         if "params" in self and isinstance(self.outputs, dict) and self.outputs:
@@ -220,8 +220,7 @@ def _named(values: Mapping[str, Any]) -> str:
         return f"{value:.8g}" if isinstance(value, float) else str(value)
 
     lines = [f"{name} = {text(value)}" for name, value in values.items()]
-    more = len(lines) - _MOST_SHOWN
-    return ("\n" + " " * 13).join(lines[:_MOST_SHOWN] + [f"and {more} more"] * (more > 0))
+    return ("\n" + " " * 13).join(first_few(lines, _MOST_SHOWN))
 
 
 def _shown(values: Array, digits: int) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from conewalk._driver.result import Result
 from conewalk._geometry.frame import Frame
 from conewalk._geometry.sampling import unbounded_variables
+from conewalk._listing import in_a_sentence
 from conewalk._methods import METHODS, Method, find_method
 from conewalk._methods.options import as_count, as_number, read_options
 from conewalk._problem.problem import Problem
@@ -42,10 +43,9 @@ class Settings:
         if problem.objectives and problem.objectives.names:
             self.options.noise_of(len(problem.objectives.names))
         if self.name == "global" and (endless := unbounded_variables(frame)):
-            names = ", ".join(map(problem.variable_name, endless[:_MOST_NAMED]))
-            more = f" and {len(endless) - _MOST_NAMED} more" * (len(endless) > _MOST_NAMED)
+            names = in_a_sentence([*map(problem.variable_name, endless)], _MOST_NAMED)
             raise ValueError(
-                f"method: {self.name} searches a bounded region, and nothing bounds {names}{more} "
+                f"method: {self.name} searches a bounded region, and nothing bounds {names} "
                 "on both sides. Give each a lower and an upper bound, or use the method auto."
             )
 

@@ -13,6 +13,7 @@ from conewalk._geometry.conflicts import Conflict
 from conewalk._geometry.presolve import presolve
 from conewalk._geometry.region import Region
 from conewalk._geometry.system import System
+from conewalk._listing import first_few
 from conewalk._problem.choices import Choice
 from conewalk._problem.kept import Kept
 from conewalk._problem.kinds import Kinds
@@ -37,8 +38,7 @@ class InfeasibleError(ValueError):
         super().__init__(self.constraints, is_proved)
 
     def __str__(self) -> str:
-        more = len(self.constraints) - _SHOWN
-        names = "; ".join(self.constraints[:_SHOWN]) + (f"; and {more} more" if more > 0 else "")
+        names = "; ".join(first_few(self.constraints, _SHOWN))
         if not self._is_proved:
             return (
                 f"no point was found that meets these constraints with the others: {names}. "

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator, Mapping
 from conewalk._cli.simulator.command import Command
 from conewalk._cli.simulator.templates import Field, Template
 from conewalk._cli.text.names import listed
+from conewalk._listing import in_a_sentence
 from conewalk._problem.spelling import suggestion
 from conewalk._problem.stated.variables import Variables
 
@@ -56,9 +57,9 @@ def doubts(command: Command, variables: Variables, sources: Mapping[str, str]) -
                 "like {x} or {x:12.5e}."
             )
         if loose := list(dict.fromkeys(template.unaligned(known))):
-            shown, more = loose[:_MOST_NAMED], len(loose) - _MOST_NAMED
+            shown = loose[:_MOST_NAMED]
             yield (
-                f"{', '.join(each.text for each in shown)}{f' and {more} more' * (more > 0)} in "
+                f"{in_a_sentence([each.text for each in loose], _MOST_NAMED)} in "
                 f"{name} {'have' if loose[1:] else 'has'} no width, so what follows may shift. If "
                 "the columns matter, give the widths that the simulator reads, as in "
                 f"{''.join(_with_width(each, command) for each in shown)}."

@@ -30,6 +30,7 @@ from conewalk._journal.contents import Contents, peek
 from conewalk._journal.lines import JournalError
 from conewalk._journal.lists import with_removed
 from conewalk._journal.log import Journal
+from conewalk._listing import first_few
 
 _OUTSIDE = (
     "warning: {}: the settings of {} break a bound or a constraint. They are stored, but cannot "
@@ -285,7 +286,7 @@ class Lab:
             if not (each.has_failed or (kinds and kinds.are_removed(each.x[None])[0]))
             and self._gate.stand_in(each.x) is None
         ]:
-            self._say(_BARRED.format(_some(names, ", ")))
+            self._say(_BARRED.format(", ".join(first_few(names, _MOST_NAMED))))
 
     def _feasible(self, contents: Contents) -> dict[int, Array]:
         """An edit of the problem may have ruled out some that are owed."""
@@ -333,11 +334,7 @@ class Lab:
                 is_size = kinds and kinds.choices.keys() & kinds.off_step(told.x)
                 remarks[_OFF_LIST if is_size else _OFF_STEP].append(line)
         journal.note_infeasible(outside)
-        notes += [_DEVIATES.format(path, _some(deviations, "; "))] * bool(deviations)
+        if deviations:
+            notes.append(_DEVIATES.format(path, "; ".join(first_few(deviations, _MOST_NAMED))))
         notes += [text.format(path, sheet.count(lines)) for text, lines in remarks.items()]
         return [*notes, *far_results(contents)]
-
-
-def _some(texts: list[str], separator: str) -> str:
-    more = len(texts) - _MOST_NAMED
-    return separator.join(texts[:_MOST_NAMED] + [f"and {more} more"] * (more > 0))

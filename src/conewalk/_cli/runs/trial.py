@@ -31,6 +31,7 @@ from conewalk._interface.text.wording import limit_texts, misfit_text, values_te
 from conewalk._interface.told import failed_if_unusable
 from conewalk._journal.contents import peek
 from conewalk._journal.repeats import is_alike
+from conewalk._listing import first_few
 from conewalk._problem.observed import is_beside, shown_name
 from conewalk._problem.positions import DATES, ZONED
 from conewalk._problem.problem import Problem
@@ -224,5 +225,4 @@ def _limits(job: Job, done: Evaluation) -> list[str]:
 
 
 def _some(lines: list[str]) -> list[str]:
-    more = len(lines) - _MOST_LINES
-    return lines[:_MOST_LINES] + [f"and {more} more"] * (more > 0)
+    return first_few(lines, _MOST_LINES)

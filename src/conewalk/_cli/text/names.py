@@ -8,6 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 
 from conewalk._cli.text.decoding import normalised, ungarbled
+from conewalk._listing import in_a_sentence
 
 _SHOWN = 8  # names in a message, so that it fits a line or two
 
@@ -58,5 +59,4 @@ def absent(missing: Sequence[str], spare: Sequence[str]) -> str:
 
 
 def listed(names: Sequence[str]) -> str:
-    more = len(names) - _SHOWN
-    return ", ".join(map(repr, names[:_SHOWN])) + f" and {more} more" * (more > 0)
+    return in_a_sentence([*map(repr, names)], _SHOWN)

@@ -21,6 +21,7 @@ from conewalk._driver.fit.slopes import Slopes, estimate_slopes
 from conewalk._driver.fit.variance import absolute_factor, usual_size, variance_factor
 from conewalk._driver.history import History
 from conewalk._driver.result import ErrorBars
+from conewalk._listing import in_a_sentence
 from conewalk._problem.judge import Judge
 from conewalk._problem.outputs import Measured
 from conewalk._problem.problem import Problem
@@ -274,5 +275,4 @@ def _least_seen(slopes: Slopes, ways: Array) -> Array:
 def _note(text: str, problem: Problem, which: Mask) -> list[str]:
     """The text with the parameters' names, if there are any."""
     names = [problem.variable_name(index) for index in np.flatnonzero(which)]
-    more = f" and {len(names) - _SHOWN} more" * (len(names) > _SHOWN)
-    return [text.format(", ".join(names[:_SHOWN]) + more)] * bool(names)
+    return [text.format(in_a_sentence(names, _SHOWN))] * bool(names)
