@@ -111,8 +111,8 @@ def _solve(job: Job, orders: Orders, say: Callable[[str], None]) -> Result:
         if is_shared(job):
             chores.append(SharedFolder(job, say))
         has_workers = bool(solver.workers != 1 or solver.scheduler)
-        silence = Silence(_durations(optimizer.result), say, has_workers)
         is_watched = solver.progress and not objective.time_allowed
+        silence = Silence(_durations(optimizer.result) if is_watched else (), say, has_workers)
         watch = silence.watched() if is_watched else nullcontext()
         try:
             with _warnings_said(say), watch:
